@@ -1,0 +1,140 @@
+"""The keys of a config. Rules that span several keys are in `rules`."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, SerializeAsAny
+
+from anisotile.methods.base import Auto, Function, Method, NonNegative, Positive, Settings, Threshold
+from anisotile.methods.program import Scale
+
+MAX_STEPS = 100_000
+Count = Annotated[int, Field(ge=1)]
+Model = Literal["gaussian", "poisson", "speckle", "auto"]
+Dtype = Literal[
+    "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float16", "float32", "float64"
+]
+Compression = Literal["auto", "none", "lz4", "zstd", "deflate", "lzw", "jpeg"]
+
+
+class Conductance(Settings):
+    function: Function | None = None
+    """How conductance falls as the gradient passes K. Default: the method's own."""
+    k: Threshold = "auto"
+    """The gradient that counts as an edge: `auto`, a number, a list with one for each channel, or one of
+    `{noise: 1.0}` (× the noise level), `{percentile: 90}` (of the gradient), `{range: 0.09}` (× the range)."""
+    sigma: NonNegative | tuple[NonNegative, ...] | None = None
+    """Instead of `k`, which is then √2 · sigma."""
+    map: str | None = None
+    """Path of an image of weights in 0..1, relative to the config file. Where it is 0 nothing changes."""
+    map_scale: Auto | Positive = "auto"
+    """The map's value that means 1. `auto` is the largest value of an integer map, and 1 for floats."""
+
+
+class Schedule(Settings):
+    iterations: Annotated[int, Field(ge=0, le=MAX_STEPS)] | None = None
+    """The number of steps. Default: the method's own."""
+    time: NonNegative | None = None
+    """Instead of `iterations`: the diffusion time. `dt` shrinks to divide it evenly."""
+    dt: Auto | Positive | tuple[Positive, ...] = "auto"
+    """The size of a step, or a list with one for each channel. `auto` is a little under the stable limit."""
+    k_decay: Positive = 1.0
+    """Multiplies K after each step."""
+    strength: NonNegative = 1.0
+    """Multiplies the diffusion time."""
+
+
+class StageConfig(Settings):
+    method: SerializeAsAny[Method]
+    """The method's name, or a mapping of `name` and its options."""
+    conductance: Conductance = Conductance()
+    schedule: Schedule = Schedule()
+
+
+class Noise(Settings):
+    model: Model | tuple[Model, ...] = "gaussian"
+    """The kind of noise, or a list with one for each channel. `auto` chooses Gaussian or Poisson."""
+    sigma: Auto | NonNegative | tuple[Auto | NonNegative, ...] = "auto"
+    """The standard deviation of Gaussian noise."""
+    gain: Auto | Positive | tuple[Auto | Positive, ...] = "auto"
+    """For `poisson`: variance = gain · mean + offset."""
+    offset: Auto | float | tuple[Auto | float, ...] = "auto"
+    """For `poisson`: variance = gain · mean + offset."""
+    looks: Auto | Positive | tuple[Auto | Positive, ...] = "auto"
+    """For `speckle`: the equivalent number of looks."""
+    scale: Scale | None = None
+    """For `speckle`: what the values are. Default: `intensity`, unless most of them are negative."""
+    grain: Annotated[int, Field(ge=1, le=8)] = 1
+    """The noise's grain in pixels. Raise it for resampled, demosaicked or JPEG images."""
+
+
+class ImageOptions(Settings):
+    axes: str | None = None
+    """A letter for each axis, from T, C, Z, Y, X, S (samples) and Q (independent planes). Default: the file's."""
+    spacing: Positive | tuple[Positive, ...] | None = None
+    """The spacing along (Z,) Y and X. It changes the maths, not the output's metadata. Default: the file's,
+    scaled so that the finest is 1."""
+    nodata: Literal["none"] | int | Annotated[float, Field(allow_inf_nan=True)] | None = None
+    """The value that marks missing pixels; `none` ignores the declared one. Default: the file's."""
+    series: Annotated[int, Field(ge=0)] | None = None
+    """Which image of a file that holds several, from 0."""
+    stack: Literal["Z", "T"] | None = None
+    """Read the files of a folder or glob as the planes of one image, along this axis."""
+    channels: Literal["independent", "coupled"] = "independent"
+    """`coupled` channels share their edges."""
+
+
+class Tiling(Settings):
+    tile: Auto | Count | tuple[Count, ...] = "auto"
+    """The size of a tile, or a list with one for each spatial axis."""
+    steps_per_pass: Auto | Count = "auto"
+    """How many steps one pass over the image takes."""
+
+
+class Execution(Settings):
+    workers: Auto | Count = "auto"
+    """How many tiles are computed at once. `auto` is the number of cores that the process may use."""
+    memory: Auto | Count = "auto"
+    """The memory budget, such as `4GB` or `512MiB`. `auto` follows what the process may use."""
+    scheduler: str = "threads"
+    """`threads`, `processes`, a `tcp://` or `tls://` address, a scheduler file, or `slurm`."""
+    cluster: dict[str, Any] = Field(default_factory=dict)
+    """For `slurm`: options of dask-jobqueue's `SLURMCluster`, and `jobs`."""
+    work_dir: str | None = None
+    """Where the journal and the passes are kept. Default: beside the output."""
+
+
+class Write(Settings):
+    dtype: Dtype | None = None
+    """The output's type. Default: the input's."""
+    compression: Compression = "auto"
+    """`auto` is a fast lossless codec that the format's usual readers open."""
+    quality: Annotated[int, Field(ge=1, le=100)] = 90
+    """The quality of JPEG compression."""
+    pyramid: Auto | bool = "auto"
+    """Whether to add reduced levels."""
+    ngff: Literal["0.4", "0.5"] = "0.4"
+    """The OME-Zarr version. 0.5 is zarr 3 with shards."""
+    cog: bool = False
+    """Write a `.tif` as a Cloud Optimized GeoTIFF."""
+
+
+class Config(Settings):
+    """A whole config. A file's top-level `method`, `conductance` and `schedule` are its only stage."""
+
+    stages: Annotated[tuple[StageConfig, ...], Field(min_length=1)]
+    """A list of `{method, conductance, schedule}`, instead of those three keys."""
+    noise: Noise = Noise()
+    image: ImageOptions = ImageOptions()
+    tiling: Tiling = Tiling()
+    execution: Execution = Execution()
+    write: Write = Write()
+
+    def plain(self) -> dict[str, Any]:
+        """The settings as JSON values, in the form of a config file. Keys left to their defaults are omitted."""
+        tree = self.model_dump(mode="json", exclude_unset=True, exclude_none=True, warnings=False)
+        for stage, dumped in zip(self.stages, tree["stages"], strict=True):
+            options = dumped["method"]
+            dumped["method"] = {"name": stage.method.name, **options} if options else stage.method.name
+        if len(self.stages) == 1:
+            tree = {**tree.pop("stages")[0], **tree}
+        return tree

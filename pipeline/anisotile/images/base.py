@@ -1,0 +1,103 @@
+"""An image as the rest of the package sees it, whatever its format."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: A slice with explicit bounds and no step for every axis of an image, in the image's own order.
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class ImageInfo:
+    """The description of an image. Small, and cheap to pickle."""
+
+    #: The path or URL, without credentials.
+    name: str
+    shape: tuple[int, ...]
+    #: A letter for each axis, from TCZYXSQ. Only Q may repeat.
+    axes: str
+    #: In native byte order, as `Image.read` gives it.
+    dtype: np.dtype[Any]
+    #: What must be decoded at once to get at one pixel; all ones where pixels can be read by offset.
+    chunks: tuple[int, ...]
+    #: The physical size of a pixel along each of `spatial_axes`, all in `unit`; None if the file gives none.
+    spacing: tuple[float, ...] | None = None
+    unit: str | None = None
+    #: The declared value, exactly representable in `dtype`; None if there is none, or no pixel could equal it.
+    nodata: float | None = None
+    #: Which of the flattened channels is alpha. It passes through unchanged.
+    alpha: int | None = None
+    #: Whether `Image.read_mask` has a mask to give.
+    has_mask: bool = False
+    #: The run record, if anisotile wrote the image.
+    record: dict[str, Any] | None = None
+
+    @property
+    def spatial_axes(self) -> tuple[int, ...]:
+        """Positions of the axes that diffuse together, in the order (Z,) Y, X. A single Z plane is 2-D."""
+        letters = "ZYX" if "Z" in self.axes and self.shape[self.axes.index("Z")] > 1 else "YX"
+        return tuple(self.axes.index(letter) for letter in letters)
+
+    @property
+    def channel_axes(self) -> tuple[int, ...]:
+        """Positions of C and S. Channels are numbered by flattening these."""
+        return tuple(i for i, letter in enumerate(self.axes) if letter in "CS")
+
+    @property
+    def plane_axes(self) -> tuple[int, ...]:
+        """Positions of the remaining axes, along which pixels never mix and settings do not change."""
+        return tuple(i for i in range(len(self.axes)) if i not in self.spatial_axes + self.channel_axes)
+
+    @property
+    def spatial_shape(self) -> tuple[int, ...]:
+        return tuple(self.shape[i] for i in self.spatial_axes)
+
+    @property
+    def channels(self) -> int:
+        return int(np.prod([self.shape[i] for i in self.channel_axes]))
+
+    @property
+    def working_dtype(self) -> np.dtype[Any]:
+        narrow = self.dtype.itemsize <= (4 if self.dtype.kind == "f" else 2)
+        return np.dtype(np.float32 if narrow else np.float64)
+
+    @property
+    def whole(self) -> Region:
+        return tuple(slice(0, length) for length in self.shape)
+
+
+class Image(ABC):
+    """Pixels that are read on demand. Thread-safe, and small when pickled: a worker reopens it by path."""
+
+    info: ImageInfo
+
+    @abstractmethod
+    def read(self, region: Region) -> NDArray[Any]:
+        """The pixels of a region, with every axis kept. The array may be shared: never write to it."""
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        """True where the file's mask or alpha says nodata, in a shape that broadcasts to the region's.
+
+        None if the image has neither. The region need not include the alpha channel. Nodata by value
+        (`info.nodata`, NaN, ±inf) is the caller's to find.
+        """
+        return None
+
+    def fingerprint(self) -> str:
+        """A digest that changes when the image does, and is the same on every machine that sees the file."""
+        raise NotImplementedError
+
+
+class ArrayImage(Image):
+    """A NumPy or dask array as an image. A NumPy array is never copied."""
+
+    def __init__(self, array: Any, info: ImageInfo) -> None:
+        self.array = array
+        self.info = info
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return np.asarray(self.array[region], dtype=self.info.dtype)

@@ -1,0 +1,67 @@
+"""What the executor needs from an output format."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import NDArray
+
+from anisotile.images.base import Image, ImageInfo, Region
+
+
+class Level(Image):
+    """A zarr array whose metadata is held in memory, so that no reader can open it while it is unfinished.
+
+    `info.chunks` is the unit of writing (the shard, where there are shards), and each has one writer.
+    """
+
+    @abstractmethod
+    def write(self, region: Region, pixels: NDArray[Any]) -> None:
+        """Store whole chunks, each atomically. `pixels` has `info.dtype`, and may be a strided view."""
+
+
+class Writer(ABC):
+    """One output, in the image's own axis order. Creating it touches no file. It can be pickled.
+
+    The executor fills level 0, has `reduce` fill each further level from the one before, and calls `finish`.
+    Each of those may be interrupted and repeated. Renaming, replacing and uploading are the executor's.
+    """
+
+    #: Describes the output: the region's shape, and the type that is written.
+    info: ImageInfo
+    #: Whether the levels are the output itself (zarr), and not a staging copy from which one file is assembled.
+    direct: bool
+    #: Suffixes added to the output's name for further files that `finish` writes, such as ".json".
+    sidecars: tuple[str, ...] = ()
+
+    @abstractmethod
+    def preferred_chunks(self) -> tuple[int, ...]:
+        """The unit of writing that suits the format and its viewers."""
+
+    @abstractmethod
+    def levels(self, location: str, chunks: tuple[int, ...]) -> list[Level]:
+        """The full-resolution array and its pyramid under this folder or URL, for any positive `chunks`."""
+
+    @abstractmethod
+    def reduce(self, levels: list[Level], number: int, region: Region) -> None:
+        """Fill a chunk-aligned region of this level from the level before it."""
+
+    @abstractmethod
+    def finish(
+        self,
+        levels: list[Level],
+        target: str,
+        record: dict[str, Any],
+        workers: int,
+        memory: int,
+        progress: Callable[[int, int], None],
+    ) -> None:
+        """Make `target` a complete image, within `memory` bytes.
+
+        A direct writer's target is the levels' location, and it stores the metadata, the root's last.
+        Any other streams the levels into the local file `target`, whose name may have any suffix.
+        """
+
+    def finish_bytes(self) -> int:
+        """The least `memory` with which `finish` can work."""
+        return 0

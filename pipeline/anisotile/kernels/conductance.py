@@ -1,0 +1,33 @@
+"""The conductance functions g(q), where q = (|∇u| / K)²."""
+
+import math
+
+from anisotile.kernels.arithmetic import exp2, like
+from anisotile.kernels.jit import inline
+
+RATIONAL, EXPONENTIAL, CHARBONNIER, TUKEY, WEICKERT = range(5)
+CODES = {
+    "rational": RATIONAL,
+    "exponential": EXPONENTIAL,
+    "charbonnier": CHARBONNIER,
+    "tukey": TUKEY,
+    "weickert": WEICKERT,
+}
+LOG2_E = 1.4426950408889634
+
+
+@inline
+def conductance(q: float, function: int) -> float:
+    """g(q) for 0 ≤ q ≤ inf. `function` must be a constant, so that the branches fold away."""
+    one = like(q, 1)
+    if function == RATIONAL:
+        return one / (one + q)
+    if function == EXPONENTIAL:
+        return exp2(q * like(q, -LOG2_E))
+    if function == CHARBONNIER:
+        return one / math.sqrt(one + q)
+    if function == TUKEY:
+        rest = one - q if q < one else like(q, 0)
+        return rest * rest
+    square = q * q
+    return one - exp2(like(q, -3.31488 * LOG2_E) / (square * square))

@@ -1,0 +1,175 @@
+"""What a method states about itself, and what it is given to work on."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Protocol, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field
+
+Floats = NDArray[np.floating[Any]]
+Function = Literal["rational", "exponential", "charbonnier", "tukey", "weickert"]
+NoiseModel = Literal["gaussian", "poisson", "speckle"]
+Auto = Literal["auto"]
+NonNegative = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+
+T = TypeVar("T")
+
+
+class Settings(BaseModel):
+    """A frozen group of config keys. A field's docstring is its entry in the config reference."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+
+class Relative(Settings):
+    """A threshold given relative to something measured. Exactly one key is set."""
+
+    noise: NonNegative | None = None
+    """A multiple of the noise level."""
+    percentile: Annotated[float, Field(ge=0, le=100)] | None = None
+    """A percentile of the gradient's magnitude."""
+    range: NonNegative | None = None
+    """A fraction of 255 for uint8, and of the sample's range otherwise."""
+
+
+#: Every form of `conductance.k`. A tuple holds a value for each channel.
+Threshold = Auto | NonNegative | tuple[NonNegative, ...] | Relative
+
+
+def of_channel(value: T | tuple[T, ...], channel: int) -> T:
+    """Pick from a setting that is one value for all channels, or one for each."""
+    return value[channel] if isinstance(value, tuple) else value
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The spacing along each spatial axis: (Y, X) or (Z, Y, X)."""
+
+    spacing: tuple[float, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.spacing)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The pointwise function of one channel that makes its noise uniform; edges are measured on it."""
+
+    model: NoiseModel = "gaussian"
+    #: For `poisson`: variance = gain · mean + offset, and gain > 0.
+    gain: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One method with every setting a number. `dt`, `k` and `guides` hold an entry for each channel."""
+
+    method: "Method"
+    grid: Grid
+    steps: int
+    dt: tuple[float, ...]
+    guides: tuple[Guide, ...]
+    #: Empty for a method with no threshold.
+    k: tuple[float, ...] = ()
+    k_decay: float = 1.0
+    function: Function = "rational"
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Pixels to advance, halo included. The array's edge is the image's border."""
+
+    #: (channel, *spatial), C-contiguous, float32 or float64. NaN is nodata, and there is no infinity.
+    #: It may be the user's own array: never write to it. Several channels are coupled, and share one dt.
+    values: Floats
+    #: Which of the image's channels these are. None of them has K = 0.
+    channels: tuple[int, ...]
+    #: The part to return, a slice with explicit bounds for each spatial axis. The rest is halo.
+    keep: tuple[slice, ...]
+    #: Whether `values` holds a NaN.
+    holes: bool = False
+    #: The conductance map: spatial axes only, C-contiguous, in 0..1, of the type of `values`.
+    weights: Floats | None = None
+
+
+class Measurements(Protocol):
+    """What a method may ask about the image as its stage finds it. Answers have an entry for each channel."""
+
+    def extremes(self) -> tuple[tuple[float, float], ...]:
+        """The lowest and highest value."""
+
+    def looks(self) -> tuple[float, ...]:
+        """The equivalent number of looks of speckle."""
+
+
+class Method(Settings):
+    """A diffusion method. Its fields are its options in the config; the rest are facts about it."""
+
+    name: ClassVar[str]
+    #: The default `conductance.function`, or None if the method takes none.
+    default_function: ClassVar[Function | None] = None
+    #: Where its threshold is set: "k" for `conductance.k`, the name of an option of type `Threshold`, or None.
+    #: Either way it arrives, resolved, as `Stage.k`.
+    threshold: ClassVar[str | None] = None
+    #: Whether it takes Euler steps, and so has a dt and a time.
+    timed: ClassVar[bool] = True
+    #: Whether it measures edges on `Stage.guides`.
+    guided: ClassVar[bool] = False
+    keeps_mean: ClassVar[bool] = True
+    keeps_range: ClassVar[bool] = True
+
+    def check(self, grid: Grid) -> None:
+        """Raise `ConfigError` if the method cannot run on this grid."""
+
+    def measured(self, image: Measurements) -> Self:
+        """Return a copy in which every `auto` option, but for the threshold, is a number."""
+        return self
+
+    def noise_model(self) -> NoiseModel | None:
+        """The noise that the method's options assume, whatever `noise.model` says."""
+        return None
+
+    def auto_k(self, grid: Grid, model: NoiseModel) -> float:
+        """The best threshold, as a multiple of the guide's noise level (1/√looks for speckle)."""
+        raise NotImplementedError
+
+    def default_steps(self, grid: Grid, model: NoiseModel) -> int:
+        """The number of steps of `auto_dt` taken when the schedule gives neither iterations nor time."""
+        raise NotImplementedError
+
+    def stable_dt(self, grid: Grid, k: float) -> float:
+        """The largest stable step for a channel whose smallest threshold during the stage is `k`."""
+        raise NotImplementedError
+
+    def auto_dt(self, grid: Grid, k: float) -> float:
+        # At the limit itself a checkerboard never decays.
+        return 0.8 * self.stable_dt(grid, k)
+
+    def reach(self, grid: Grid) -> tuple[int, ...]:
+        """How far one step looks along each axis."""
+        raise NotImplementedError
+
+    def margin(self, grid: Grid) -> tuple[int, ...]:
+        """Halo needed once for the whole stage. A stage that needs any is never split between passes."""
+        return (0,) * grid.ndim
+
+    def step_nanoseconds(self, grid: Grid) -> float:
+        """Roughly what one step costs for one float32 pixel on one core."""
+        raise NotImplementedError
+
+    def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
+        """An upper bound on what `advance` allocates, result included, for values of this shape."""
+        raise NotImplementedError
+
+    def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
+        """Take these steps of the stage (one at least), and return the kept part of every channel.
+
+        The result is in new memory, may be a strided view, and has NaN just where the tile has.
+        """
+        raise NotImplementedError

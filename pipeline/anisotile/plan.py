@@ -1,0 +1,1 @@
+"""Tiles, halos, passes and memory."""

@@ -1,0 +1,1 @@
+"""Samples the image and turns every `auto` into a number."""

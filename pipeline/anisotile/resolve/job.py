@@ -1,0 +1,27 @@
+"""The result of resolving: everything that decides a run's pixels."""
+
+from dataclasses import dataclass
+
+from anisotile.config.schema import Config
+from anisotile.images.base import Image
+from anisotile.methods.program import Program
+
+
+@dataclass(frozen=True)
+class WeightMap:
+    """A conductance map, with axes YX (the same for every Z) or ZYX. Its weights are its values over `scale`."""
+
+    image: Image
+    scale: float
+
+
+@dataclass(frozen=True)
+class Job:
+    image: Image
+    program: Program
+    #: An entry for each stage.
+    maps: tuple[WeightMap | None, ...]
+    #: Has nothing left to measure.
+    config: Config
+    #: What was measured and chosen, in plain sentences.
+    findings: tuple[str, ...] = ()

@@ -1,0 +1,60 @@
+"""Between an image's own axes and types, and the (channel, *spatial) floats that methods work on."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.images.base import ImageInfo, Region
+from anisotile.methods.base import Floats
+from anisotile.resolve.job import WeightMap
+
+
+def planes(block: NDArray[Any], info: ImageInfo) -> Iterator[NDArray[Any]]:
+    """Views of a block with axes (*channel axes, *spatial axes), one for each time point or plane."""
+    ordered = block.transpose(info.plane_axes + info.channel_axes + info.spatial_axes)
+    for index in np.ndindex(ordered.shape[: len(info.plane_axes)]):
+        yield ordered[index]
+
+
+def channels_in(region: Region, info: ImageInfo) -> list[int]:
+    """The numbers of the channels in a region."""
+    numbers = np.arange(info.channels).reshape([info.shape[i] for i in info.channel_axes])
+    return np.ravel(numbers[tuple(region[i] for i in info.channel_axes)]).tolist()
+
+
+def working_values(
+    pixels: NDArray[Any], mask: NDArray[np.bool_] | None, info: ImageInfo
+) -> tuple[Floats, bool]:
+    """The pixels as contiguous working floats with NaN for nodata, and whether there is any.
+
+    `pixels` is not changed, and is itself the result where nothing needs doing.
+    """
+    values = np.ascontiguousarray(pixels, dtype=info.working_dtype)
+    missing = mask
+    if info.nodata is not None:
+        declared = pixels == info.dtype.type(info.nodata)
+        missing = declared if missing is None else missing | declared
+    if info.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+        missing = ~finite if missing is None else missing | ~finite
+    if missing is None or not missing.any():
+        return values, False
+    if np.may_share_memory(values, pixels):
+        values = values.copy()
+    np.copyto(values, np.nan, where=missing)
+    return values, True
+
+
+def read_weights(weights: WeightMap, spatial: Region, dtype: np.dtype[Any]) -> Floats:
+    """The weights over a region of the spatial axes. Nodata in the map counts as 0."""
+    info = weights.image.info
+    region = [slice(0, 1)] * len(info.axes)
+    for axis, part in zip(reversed(info.spatial_axes), reversed(spatial), strict=False):
+        region[axis] = part
+    values, _ = working_values(
+        weights.image.read(tuple(region)), weights.image.read_mask(tuple(region)), info
+    )
+    scaled = np.nan_to_num(next(planes(values, info)).astype(dtype) / dtype.type(weights.scale)).clip(0, 1)
+    scaled = scaled.reshape(scaled.shape[-len(info.spatial_axes) :])
+    return np.ascontiguousarray(np.broadcast_to(scaled, [part.stop - part.start for part in spatial]))
