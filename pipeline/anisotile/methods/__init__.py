@@ -1,5 +1,23 @@
 """The diffusion methods. Nothing outside this package asks which method it has."""
 
 from anisotile.methods.base import Method
+from anisotile.methods.curvature import Curvature
+from anisotile.methods.median import Median
+from anisotile.methods.scalar import Heat, PeronaMalik, TotalVariation
+from anisotile.methods.srad import Srad
+from anisotile.methods.tensor import CoherenceEnhancing, EdgeEnhancing, Tensor
 
-METHODS: dict[str, type[Method]] = {}
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (
+        Heat,
+        PeronaMalik,
+        TotalVariation,
+        Curvature,
+        Tensor,
+        EdgeEnhancing,
+        CoherenceEnhancing,
+        Srad,
+        Median,
+    )
+}

@@ -55,6 +55,11 @@ class Grid:
     def ndim(self) -> int:
         return len(self.spacing)
 
+    @property
+    def stiffness(self) -> float:
+        """Σ 1/h², which sets the stable step."""
+        return sum(1 / (h * h) for h in self.spacing)
+
 
 @dataclass(frozen=True)
 class Guide:
