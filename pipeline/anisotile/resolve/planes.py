@@ -24,6 +24,13 @@ def channels_in(region: Region, info: ImageInfo) -> list[int]:
     return np.ravel(numbers[tuple(region[i] for i in info.channel_axes)]).tolist()
 
 
+def has_holes(values: Floats) -> bool:
+    """Whether contiguous floats hold a NaN or an infinity."""
+    flat = values.reshape(-1)
+    # In pieces, the flags stay in the cache.
+    return not all(np.isfinite(flat[start : start + 2**17]).all() for start in range(0, flat.size, 2**17))
+
+
 def working_values(
     pixels: NDArray[Any], mask: NDArray[np.bool_] | None, info: ImageInfo
 ) -> tuple[Floats, bool]:
@@ -36,8 +43,9 @@ def working_values(
     if info.nodata is not None:
         declared = pixels == info.dtype.type(info.nodata)
         missing = declared if missing is None else missing | declared
-    if info.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
-        missing = ~finite if missing is None else missing | ~finite
+    if info.dtype.kind == "f" and has_holes(values):
+        odd = ~np.isfinite(values)
+        missing = odd if missing is None else missing | odd
     if missing is None or not missing.any():
         return values, False
     if np.may_share_memory(values, pixels):

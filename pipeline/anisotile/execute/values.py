@@ -1,0 +1,81 @@
+"""From working floats to the output's type."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.images.base import ImageInfo
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The type of a result, and the value that means nodata in it."""
+
+    dtype: np.dtype[Any]
+    nodata: float | None = None
+
+    def store(self, values: NDArray[Any], out: NDArray[Any]) -> None:
+        """Round and saturate valid pixels into `out`, which may be `values`. None becomes nodata."""
+        nodata = None if self.nodata is None else self.dtype.type(self.nodata)
+        if out is not values:
+            saturate(values, out)
+        if nodata is not None and (clash := out == nodata).any():
+            below, above = _neighbours(nodata)
+            out[clash] = np.where(values[clash] < nodata, below, above)
+
+    def carry(self, pixels: NDArray[Any], source: ImageInfo) -> NDArray[Any]:
+        """Input pixels that took no part, as nearly as they went in as this type allows."""
+        if pixels.dtype == self.dtype:
+            return pixels
+        out = np.empty(pixels.shape, self.dtype)
+        saturate(pixels, out)
+        if pixels.dtype.kind == "f":
+            odd = ~np.isfinite(pixels)
+            if self.dtype.kind == "f":
+                out[odd] = pixels[odd]
+            elif self.nodata is not None:
+                out[odd] = self.nodata
+            else:
+                out[np.isnan(pixels)] = 0
+        if source.nodata is not None and self.nodata is not None:
+            out[pixels == source.dtype.type(source.nodata)] = self.nodata
+        return out
+
+
+def saturate(values: NDArray[Any], out: NDArray[Any]) -> None:
+    """Cast to the nearest finite value of `out`'s type, halves to even. What NaN gives an integer is undefined."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        if np.can_cast(values.dtype, out.dtype):
+            out[...] = values
+        elif out.dtype.kind == "f":
+            out[...] = values
+            np.clip(out, np.finfo(out.dtype).min, np.finfo(out.dtype).max, out=out)
+        elif values.dtype.kind != "f":
+            have, limit = np.iinfo(values.dtype), np.iinfo(out.dtype)
+            out[...] = np.clip(values, max(have.min, limit.min), min(have.max, limit.max))
+        else:
+            _round(values, out)
+
+
+def _round(values: NDArray[Any], out: NDArray[Any]) -> None:
+    limit = np.iinfo(out.dtype)
+    exact = np.promote_types(values.dtype, np.float32 if out.itemsize <= 2 else np.float64)
+    rounded = np.rint(values, dtype=exact)
+    out[...] = np.clip(rounded, limit.min, limit.max, out=rounded)
+    if out.itemsize == 8:
+        # The largest 64-bit integer is not a float, and the float next to it wraps.
+        out[rounded >= float(limit.max)] = limit.max
+
+
+def _neighbours(value: Any) -> tuple[Any, Any]:
+    """The finite values on either side. At an end of the type's range, both are the one that exists."""
+    kind = type(value)
+    if isinstance(value, np.floating):
+        low, high = np.finfo(kind).min, np.finfo(kind).max
+        below, above = np.nextafter(value, low), np.nextafter(value, high)
+    else:
+        below = kind(max(int(value) - 1, np.iinfo(kind).min))
+        above = kind(min(int(value) + 1, np.iinfo(kind).max))
+    return (above if below == value else below), (below if above == value else above)

@@ -1,1 +1,0 @@
-"""Tiles, halos, passes and memory."""

@@ -1,0 +1,79 @@
+"""Arithmetic on boxes of pixels."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+from anisotile.errors import ConfigError
+from anisotile.images.base import ImageInfo, Region
+
+Shape = tuple[int, ...]
+Roi = tuple[int, int, int, int]
+
+
+def roi_region(info: ImageInfo, roi: Roi | None) -> Region:
+    """The region for (y, x, height, width), with all of every other axis."""
+    if roi is None:
+        return info.whole
+    y, x, height, width = roi
+    rows, columns = info.spatial_shape[-2:]
+    if min(y, x) < 0 or min(height, width) < 1 or y + height > rows or x + width > columns:
+        raise ConfigError(
+            f"The region {y},{x},{height},{width} does not lie within {info.name}, which is {rows} pixels "
+            f"high and {columns} wide. Give y,x,height,width of a part of it, counting from 0."
+        )
+    chosen = dict(zip(info.spatial_axes[-2:], (slice(y, y + height), slice(x, x + width)), strict=True))
+    return tuple(chosen.get(axis, part) for axis, part in enumerate(info.whole))
+
+
+def shape_of(region: Region) -> Shape:
+    return tuple(part.stop - part.start for part in region)
+
+
+def spread(spatial: Sequence[int], info: ImageInfo, others: Sequence[int] | None = None) -> Shape:
+    """A number for every axis, from those for the spatial axes. The rest come from `others`, or are 0."""
+    given = dict(zip(info.spatial_axes, spatial, strict=True))
+    return tuple(given.get(axis, others[axis] if others else 0) for axis in range(len(info.shape)))
+
+
+def grown(region: Region, halo: Shape, shape: Shape) -> Region:
+    """The region and its halo, as far as an image of this shape goes."""
+    return tuple(
+        slice(max(part.start - depth, 0), min(part.stop + depth, length))
+        for part, depth, length in zip(region, halo, shape, strict=True)
+    )
+
+
+def within(region: Region, outer: Region) -> Region:
+    """Where a region lies in an array that holds `outer`."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True))
+
+
+def grid_shape(shape: Shape, cell: Shape) -> Shape:
+    """How many cells cover each axis."""
+    return tuple(-(-length // size) for length, size in zip(shape, cell, strict=True))
+
+
+def count_cells(region: Region, cell: Shape) -> int:
+    return math.prod(grid_shape(shape_of(region), cell))
+
+
+def cells(region: Region, cell: Shape) -> Iterator[Region]:
+    """Cut a region into cells from its first corner. The last along each axis may be short."""
+    return itertools.product(
+        *(
+            [slice(start, min(start + size, part.stop)) for start in range(part.start, part.stop, size)]
+            for part, size in zip(region, cell, strict=True)
+        )
+    )
+
+
+def merged(lengths: Sequence[int], least: int) -> tuple[int, ...]:
+    """Join neighbouring lengths until each is at least `least` and not 0, or only one is left."""
+    joined, pending = [], 0
+    for length in lengths:
+        pending += length
+        if pending >= max(least, 1):
+            joined.append(pending)
+            pending = 0
+    return (*joined[:-1], joined[-1] + pending) if joined else (pending,)

@@ -1,0 +1,139 @@
+"""Seeded random jobs, and their results worked out without tiles."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from anisotile.config.schema import Config, Execution, StageConfig, Tiling
+from anisotile.images.base import ArrayImage, ImageInfo
+from anisotile.methods.base import Grid, Guide, Method, Stage
+from anisotile.methods.program import Program
+from anisotile.resolve.job import Job, WeightMap
+
+
+class Shuffle(Method):
+    """Not a diffusion: nothing fades with distance, so a halo one pixel short is far off. Needs no compiler."""
+
+    name = "shuffle"
+    distance: int = 1
+
+    def reach(self, grid):
+        return (self.distance,) * grid.ndim
+
+    def step_nanoseconds(self, grid):
+        return 30.0
+
+    def scratch_bytes(self, stage, shape, itemsize):
+        return 8 * int(np.prod(shape)) * itemsize
+
+    def advance(self, tile, stage, steps):
+        assert tile.values.flags.c_contiguous
+        assert tile.holes or np.isfinite(tile.values).all()
+        u, d = tile.values, self.distance
+        for step in steps:
+            total = np.zeros_like(u[0])
+            for channel, number in zip(np.nan_to_num(u), tile.channels, strict=True):
+                padded = np.pad(channel, d, "edge")
+                for start in (0, 2 * d):
+                    total += padded[tuple(slice(start, start + n) for n in channel.shape)] + number
+            u = (u + (total + step + 0.25) * (1 if tile.weights is None else tile.weights)) % 199
+        return u[:, *tile.keep]
+
+
+class Masked(ArrayImage):
+    def __init__(self, array, info, mask):
+        super().__init__(array, replace(info, has_mask=True))
+        self.mask = mask
+
+    def read_mask(self, region):
+        return self.mask[region]
+
+
+def image_of(array, axes, **facts):
+    return ArrayImage(array, ImageInfo("array", array.shape, axes, array.dtype, (1,) * array.ndim, **facts))
+
+
+def job_of(image, steps=(3,), *, distance=1, coupled=False, maps=None, execution=None, **tiling):
+    info, method = image.info, Shuffle(distance=distance)
+    grid = Grid((1.0,) * len(info.spatial_axes))
+    stages = tuple(Stage(method, grid, n, (0.1,) * info.channels, (Guide(),) * info.channels) for n in steps)
+    config = Config(
+        stages=(StageConfig(method=method),) * len(steps),
+        tiling=Tiling(**tiling),
+        execution=Execution(**(execution or {})),
+    )
+    return Job(image, Program(stages, coupled), maps or (None,) * len(steps), config)
+
+
+def random_job(seed, smallest_tile=1):
+    rng = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    axes = pick("YX", "YX", "ZYX", "CYX", "YXS", "TYX", "ZCYX", "TCYXS", "XY")
+    longest = 12 if "Z" in axes or len(axes) > 3 else 30
+    shape = [pick(1, *rng.integers(2, longest, 7).tolist()) if a in "ZYX" else pick(1, 2, 3) for a in axes]
+    array = rng.integers(0, 200, shape).astype(pick("uint8", "int16", "int64", "float32", "float64"))
+    if array.dtype.kind == "f" and pick(True, False):
+        array[rng.random(shape) < 0.1] = pick(np.nan, np.inf)
+    image = image_of(array, axes, nodata=pick(None, 0, 7))
+    if image.info.channels > 1 and pick(True, False):
+        image.info = replace(image.info, alpha=int(rng.integers(image.info.channels)))
+    if pick(True, False, False):
+        mask = rng.random(shape) < 0.2
+        mask[tuple(slice(0, n // 2 + 1) for n in shape)] = True
+        image = Masked(array, image.info, mask)
+    steps = pick((0,), (1,), (4,), (7,), (2, 3), (3, 0, 1))
+    spatial = image.info.spatial_shape
+    weights = WeightMap(image_of(rng.integers(0, 5, spatial[-2:]).astype("uint8"), "YX"), 4.0)
+    return job_of(
+        image,
+        steps,
+        distance=pick(1, 1, 2),
+        coupled=pick(True, False),
+        maps=tuple(pick(None, None, weights) for _ in steps),
+        execution={"workers": pick(1, 2, 3)},
+        tile=pick("auto", *[tuple(max(pick(n - 1, 1, 3, 5, 9, 99), smallest_tile) for n in spatial)] * 4),
+        steps_per_pass=pick("auto", 1, 2, 3),
+    )
+
+
+def random_roi(seed, info):
+    rng = np.random.default_rng(seed)
+    (y, bottom), (x, right) = (sorted(rng.choice(n + 1, 2, replace=False)) for n in info.spatial_shape[-2:])
+    return (int(y), int(x), int(bottom - y), int(right - x)) if seed % 2 else None
+
+
+def untiled(job, dtype):
+    """One call of the program for each plane, and the rules for nodata spelt out."""
+    info, program = job.image.info, job.program
+    order = info.plane_axes + info.channel_axes + info.spatial_axes
+
+    def flat(array):
+        return array.transpose(order).reshape(-1, info.channels, *info.spatial_shape)
+
+    pixels = flat(job.image.read(info.whole))
+    missing = ~np.isfinite(pixels) | (pixels == info.nodata)
+    if info.has_mask:
+        missing |= flat(job.image.read_mask(info.whole))
+    values = np.where(missing, np.nan, pixels).astype(info.working_dtype)
+    live = [channel for channel in range(info.channels) if channel != info.alpha]
+    keep = tuple(slice(0, length) for length in info.spatial_shape)
+    maps = [
+        one and np.broadcast_to(one.image.array / one.scale, info.spatial_shape).astype(values.dtype)
+        for one in job.maps
+    ]
+    for plane in values:
+        plane[live] = program.advance(plane[live], live, range(program.steps), keep, True, maps)
+    result = np.nan_to_num(np.rint(values) if np.dtype(dtype).kind != "f" else values).astype(dtype)
+    if info.nodata is not None:
+        clash, low = result == info.nodata, values < info.nodata
+        if result.dtype.kind == "f":
+            result[clash] = np.nextafter(result[clash], np.inf)
+        else:
+            result[clash] = np.where(low[clash], info.nodata - 1, info.nodata + 1)
+    if info.alpha is not None:
+        missing[:, info.alpha] = True
+    result[missing] = pixels[missing]
+    return result.reshape([info.shape[axis] for axis in order]).transpose(np.argsort(order))
