@@ -1,1 +1,65 @@
-"""The command line."""
+"""The command line: parses, calls the API, prints."""
+
+import json
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+from types import FrameType
+
+from anisotile.errors import Error, RunError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    previous = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        return _dispatch(arguments)
+    except BrokenPipeError:
+        # The reader, such as `head`, has what it wanted.
+        sys.stdout = None
+        return 0
+    except (Exception, KeyboardInterrupt) as error:
+        status, message = _explained(error)
+        if "--debug" in arguments:
+            traceback.print_exc()
+        from anisotile.cli.console import say
+
+        say(message if status == 130 else f"Error: {message}", error=True)
+        if "--json" in arguments and not getattr(error, "reported", False):
+            print(json.dumps({"error": message}))
+        return status
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _dispatch(arguments: list[str]) -> int:
+    from cyclopts import CycloptsError
+
+    from anisotile.cli.commands import app
+    from anisotile.errors import ConfigError
+
+    try:
+        command, bound, _ = app.parse_args(
+            [a for a in arguments if a != "--debug"], exit_on_error=False, print_error=False
+        )
+    except CycloptsError as error:
+        raise ConfigError(f"{error} See 'anisotile --help'.") from None
+    command(*bound.args, **bound.kwargs)
+    return 0
+
+
+def _explained(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return 130, str(error) or "Interrupted."
+    if isinstance(error, Error):
+        return 1 if isinstance(error, RunError) else 2, str(error)
+    if isinstance(error, OSError | MemoryError):
+        return 1, str(error) or "Out of memory. Lower --memory or --workers."
+    return 1, f"{type(error).__name__}: {error}. This is a fault in anisotile; --debug shows where."
+
+
+def _interrupt(_signal: int, _frame: FrameType | None) -> None:
+    # A batch system ends a job with SIGTERM, and that deserves the same orderly stop as Ctrl-C.
+    raise KeyboardInterrupt

@@ -1,1 +1,70 @@
 """The config: its schema, YAML, overrides and presets."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from anisotile.config import text
+from anisotile.config.check import checked
+from anisotile.config.draft import Draft
+from anisotile.config.presets import find_preset, presets
+from anisotile.config.schema import Config
+from anisotile.config.values import nearest
+from anisotile.errors import ConfigError
+
+#: A mapping, nested or with dotted keys, or the text `key.path=value`, whose value is YAML.
+Override = Mapping[str, Any] | str
+
+RECORD_FORMAT = 1
+
+
+def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable[Override] = ()) -> Config:
+    """The config in a mapping, a run record, a YAML file or a preset, with the overrides applied in order."""
+    if isinstance(source, Mapping):
+        draft = Draft.read(_settings(source, "the run record"), "")
+    else:
+        path = locate(os.fspath(source))
+        tree = text.parse(read_text(path), str(source))
+        draft = Draft.read(_settings(tree, str(source)), str(source), os.fspath(path.parent))
+    for override in overrides:
+        if isinstance(override, Mapping):
+            draft.override(override, "")
+            continue
+        key, equals, value = override.partition("=")
+        if not equals:
+            raise ConfigError(
+                f"--set {override}: a value is missing. Write key=value, as in conductance.k=20."
+            )
+        draft.override({key: text.parse(value, f"--set {key}", numbered=False)}, "--set")
+    return checked(draft)
+
+
+def locate(source: str) -> Path:
+    """The preset of this name or, failing that, the file."""
+    if preset := find_preset(source):
+        return preset
+    path = Path(os.path.expanduser(source))
+    if os.path.exists(path) and not path.is_dir():
+        return path
+    problem = "is a folder with no run record" if os.path.isdir(path) else "is neither a file nor a preset"
+    raise ConfigError(f"The config {source} {problem}. {nearest(path.stem, presets())}")
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return text.decode(file.read(text.MAX_BYTES + 1), str(path))
+    except OSError as error:
+        raise ConfigError(f"The config {path} cannot be read: {error.strerror}.") from None
+
+
+def _settings(tree: Any, name: str) -> Any:
+    """A run record's settings, less those that belong to the machine it ran on. Any other tree is itself."""
+    if not isinstance(tree, Mapping) or not {"format", "config"} <= tree.keys():
+        return tree
+    if str(tree["format"]) != str(RECORD_FORMAT) or not isinstance(tree["config"], Mapping):
+        raise ConfigError(
+            f"{name} has record format {tree['format']}, and this anisotile reads {RECORD_FORMAT}. Upgrade anisotile."
+        )
+    return {key: value for key, value in tree["config"].items() if key not in ("tiling", "execution")}

@@ -1,8 +1,8 @@
-"""The keys of a config. Rules that span several keys are in `rules`."""
+"""The keys of a config. Rules that span several keys are in `check`."""
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, SerializeAsAny
+from pydantic import Field, PrivateAttr, SerializeAsAny
 
 from anisotile.methods.base import Auto, Function, Method, NonNegative, Positive, Settings, Threshold
 from anisotile.methods.program import Scale
@@ -53,13 +53,13 @@ class StageConfig(Settings):
 class Noise(Settings):
     model: Model | tuple[Model, ...] = "gaussian"
     """The kind of noise, or a list with one for each channel. `auto` chooses Gaussian or Poisson."""
-    sigma: Auto | NonNegative | tuple[Auto | NonNegative, ...] = "auto"
+    sigma: Auto | NonNegative | tuple[Auto | NonNegative | None, ...] = "auto"
     """The standard deviation of Gaussian noise."""
-    gain: Auto | Positive | tuple[Auto | Positive, ...] = "auto"
+    gain: Auto | Positive | tuple[Auto | Positive | None, ...] = "auto"
     """For `poisson`: variance = gain · mean + offset."""
-    offset: Auto | float | tuple[Auto | float, ...] = "auto"
+    offset: Auto | float | tuple[Auto | float | None, ...] = "auto"
     """For `poisson`: variance = gain · mean + offset."""
-    looks: Auto | Positive | tuple[Auto | Positive, ...] = "auto"
+    looks: Auto | Positive | tuple[Auto | Positive | None, ...] = "auto"
     """For `speckle`: the equivalent number of looks."""
     scale: Scale | None = None
     """For `speckle`: what the values are. Default: `intensity`, unless most of them are negative."""
@@ -129,6 +129,17 @@ class Config(Settings):
     execution: Execution = Execution()
     write: Write = Write()
 
+    _labels: dict[tuple[int | None, str, str], str] = PrivateAttr(default_factory=dict)
+
+    def label(self, group: str, key: str, stage: int | None = None) -> str:
+        """How an error names a key: after its file and line, if it has them."""
+        name = (
+            f"stages.{stage}.{group}.{key}"
+            if stage is not None and len(self.stages) > 1
+            else f"{group}.{key}"
+        )
+        return self._labels.get((stage, group, key), name)
+
     def plain(self) -> dict[str, Any]:
         """The settings as JSON values, in the form of a config file. Keys left to their defaults are omitted."""
         tree = self.model_dump(mode="json", exclude_unset=True, exclude_none=True, warnings=False)
@@ -138,3 +149,13 @@ class Config(Settings):
         if len(self.stages) == 1:
             tree = {**tree.pop("stages")[0], **tree}
         return tree
+
+
+STAGE_GROUPS: dict[str, type[Settings]] = {"conductance": Conductance, "schedule": Schedule}
+GROUPS: dict[str, type[Settings]] = {
+    "noise": Noise,
+    "image": ImageOptions,
+    "tiling": Tiling,
+    "execution": Execution,
+    "write": Write,
+}

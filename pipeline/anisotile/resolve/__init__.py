@@ -1,1 +1,46 @@
 """Samples the image and turns every `auto` into a number."""
+
+from anisotile.config.schema import MAX_STEPS, Config
+from anisotile.errors import ConfigError
+from anisotile.images.base import Image, ImageInfo
+from anisotile.methods.base import Grid
+from anisotile.methods.program import Program
+from anisotile.resolve.estimate import significant
+from anisotile.resolve.findings import findings, noise_levels, notice_fill
+from anisotile.resolve.job import Job
+from anisotile.resolve.stages import Resolver
+
+
+def resolve(image: Image, config: Config) -> Job:
+    """The job that a config means for an image. Pixels are read only if something must be measured."""
+    grid = _grid(image.info, config)
+    resolver = Resolver(image, config, grid)
+    for stage in config.stages:
+        resolver.add(stage)
+    program = Program(tuple(resolver.stages), resolver.coupled, resolver.scale)
+    if program.steps > MAX_STEPS:
+        raise ConfigError(f"The stages take {program.steps:,} steps in all, over the limit of {MAX_STEPS:,}.")
+    update = {"stages": tuple(resolver.settings), "noise": resolver.resolved_noise()}
+    if config.image.spacing is None and set(grid.spacing) != {1}:
+        update["image"] = config.image.model_copy(update={"spacing": grid.spacing})
+    notice_fill(resolver)
+    resolved = config.model_copy(update=update)
+    return Job(
+        image, program, tuple(resolver.maps), resolved, tuple(findings(resolver)), noise_levels(resolver)
+    )
+
+
+def _grid(info: ImageInfo, config: Config) -> Grid:
+    ndim, given = len(info.spatial_axes), config.image.spacing
+    if given is None:
+        spacing = info.spacing or (1.0,) * ndim
+        return Grid(tuple(significant(h / min(spacing)) for h in spacing))
+    if not isinstance(given, tuple):
+        return Grid((given,) * ndim)
+    # A volume one plane deep is diffused in 2-D, but its spacing may well name Z.
+    if len(given) not in (ndim, 3 if "Z" in info.axes else 2):
+        raise ConfigError(
+            f"{config.label('image', 'spacing')} lists {len(given)} values, but {info.name}, with axes {info.axes}, "
+            f"diffuses along {'ZYX'[-ndim:]}. Give one value for each of those, or set image.axes."
+        )
+    return Grid(given[-ndim:])

@@ -25,3 +25,5 @@ class Job:
     config: Config
     #: What was measured and chosen, in plain sentences.
     findings: tuple[str, ...] = ()
+    #: The typical noise level of each channel where it was measured, in the image's units.
+    noise_levels: tuple[float, ...] = ()

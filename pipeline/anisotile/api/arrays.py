@@ -1,0 +1,147 @@
+"""Diffuses an array in memory, and gives back the same kind of array."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.config import load
+from anisotile.config.schema import Config
+from anisotile.errors import ConfigError, InputError
+from anisotile.execute import compute_region, lazy_result
+from anisotile.images.base import ArrayImage, ImageInfo, Region
+from anisotile.resolve import resolve
+
+_DIMENSIONS = {
+    "T": ("t", "time", "frame"),
+    "C": ("c", "ch", "channel", "channels", "band", "bands", "variable", "wavelength"),
+    "S": ("s", "sample", "samples", "rgb", "color", "colour"),
+    "Z": ("z",),
+    "Y": ("y", "lat", "latitude", "row", "northing"),
+    "X": ("x", "lon", "longitude", "col", "column", "easting"),
+}
+
+
+class _MaskedImage(ArrayImage):
+    def read_mask(self, region: Region) -> NDArray[np.bool_]:
+        return np.ma.getmaskarray(self.array[region])
+
+
+def diffuse_array(array: Any, config: Config, axes: str | None, channel_axis: int | None) -> Any:
+    if _is_a(array, "xarray", "DataArray"):
+        if axes is None and channel_axis is None and config.image.axes is None:
+            axes = _axes_of_dimensions(array.dims)
+        declared = next(
+            (array.attrs[key] for key in ("_FillValue", "nodata", "missing_value") if key in array.attrs),
+            None,
+        )
+        return array.copy(deep=False, data=_diffuse(array.data, config, axes, channel_axis, declared))
+    return _diffuse(array, config, axes, channel_axis, None)
+
+
+def _diffuse(array: Any, config: Config, axes: str | None, channel_axis: int | None, declared: Any) -> Any:
+    lazy, masked = _is_a(array, "dask.array", "Array"), _is_a(array, "numpy.ma", "MaskedArray")
+    if not lazy and not masked:
+        array = np.asarray(array)
+    _check_pixels(array)
+    if lazy and _is_a(array._meta, "numpy.ma", "MaskedArray"):
+        raise InputError(
+            "The image is a masked dask array. Fill it with dask.array.ma.filled, and give nodata."
+        )
+    dtype = array.dtype.newbyteorder("=")
+    info = ImageInfo(
+        name="the array",
+        shape=tuple(array.shape),
+        axes=_axes(array.shape, axes or (config.image.axes if channel_axis is None else None), channel_axis),
+        dtype=dtype,
+        chunks=(1,) * array.ndim,
+        nodata=_nodata(declared if config.image.nodata is None else config.image.nodata, dtype),
+        has_mask=masked,
+    )
+    job = resolve((_MaskedImage if masked else ArrayImage)(array, info), config)
+    if lazy:
+        return lazy_result(job, array)
+    result = compute_region(job, info.whole)
+    return np.ma.masked_array(result, np.ma.getmask(array).copy()) if masked else result
+
+
+def _is_a(value: Any, module: str, name: str) -> bool:
+    # Nobody holds an instance of a class that was never imported.
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def _check_pixels(array: Any) -> None:
+    if array.dtype.kind in "US":
+        raise InputError("The image is text, not an array. For a file, use anisotile.run(input, output).")
+    if array.dtype.kind not in "uif" or array.dtype.itemsize > 8:
+        remedy = (
+            "Take its magnitude first" if array.dtype.kind == "c" else "Convert it with astype('float32')"
+        )
+        raise InputError(
+            f"The image's type is {array.dtype}, but must be integer or float of up to 64 bits. {remedy}."
+        )
+    if any(np.isnan(length) for length in array.shape):
+        raise InputError("The dask array's shape is unknown. Call its compute_chunk_sizes() first.")
+    if array.ndim < 2 or 0 in array.shape:
+        raise InputError(
+            f"The image has shape {array.shape}, but needs two axes or more, none of them empty."
+        )
+
+
+def _axes(shape: tuple[int, ...], axes: str | None, channel_axis: int | None) -> str:
+    ndim = len(shape)
+    if axes is not None:
+        axes = load({"image": {"axes": axes}}).image.axes
+    if channel_axis is not None:
+        if not isinstance(channel_axis, int | np.integer) or not -ndim <= channel_axis < ndim or ndim < 3:
+            raise ConfigError(
+                f"channel_axis is {channel_axis!r}, but an image of shape {shape} has no such axis to spare."
+            )
+        position = channel_axis % ndim
+        axes = axes or "ZYX"[-(ndim - 1) :]
+        if len(axes) == ndim - 1 and "C" not in axes:
+            axes = f"{axes[:position]}C{axes[position:]}"
+        elif len(axes) == ndim and axes[position] not in "CS":
+            raise ConfigError(
+                f"channel_axis is {channel_axis}, but axes {axes} has {axes[position]} there. Give just one."
+            )
+    elif axes is None and ndim > 2 and shape[-1] in (3, 4):
+        raise ConfigError(
+            f"The last axis of shape {shape} looks like colour. If it is, give channel_axis=-1. "
+            "If it is not, name the axes, as in axes='ZYX'."
+        )
+    axes = axes or "ZYX"[-ndim:]
+    if len(axes) != ndim:
+        raise ConfigError(
+            f"The image has shape {shape}, but its axes are taken to be {axes}. "
+            f"Give axes with {ndim} letters from T, C, Z, Y, X, S and Q, such as 'TCZYX'."
+        )
+    return axes
+
+
+def _axes_of_dimensions(dimensions: tuple[Any, ...]) -> str | None:
+    """Dimensions of unknown name are independent planes or, failing others, Y and X. None if no name is known."""
+    known = {name: letter for letter, names in _DIMENSIONS.items() for name in names}
+    letters: list[str] = []
+    for dimension in dimensions:
+        letter = known.get(str(dimension).lower(), "Q")
+        letters.append("Q" if letter in letters else letter)
+    if set(letters) <= {"Q"}:
+        return None
+    for letter in "XY":
+        if letter not in letters and "Q" in letters:
+            letters[len(letters) - 1 - letters[::-1].index("Q")] = letter
+    return "".join(letters)
+
+
+def _nodata(value: Any, dtype: np.dtype[Any]) -> Any:
+    """The value in the image's type, or None if no finite pixel could equal it."""
+    if not isinstance(value, int | float | np.number):
+        return None
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            cast = dtype.type(value)
+        return float(cast) if np.isfinite(cast) else None
+    limits = np.iinfo(dtype)
+    return int(value) if limits.min <= value <= limits.max and value == int(value) else None

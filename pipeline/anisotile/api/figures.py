@@ -1,0 +1,48 @@
+"""The preview of a file, and the demo."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from anisotile.api.files import Progress, Roi, open_first, run_files
+from anisotile.api.settings import read_config
+from anisotile.config.schema import Config
+from anisotile.errors import ConfigError
+from anisotile.preview import specimen
+from anisotile.preview.figure import check_target, draw
+from anisotile.preview.view import choose_view
+from anisotile.resolve import resolve
+
+
+def preview_file(
+    source: str, target: str, variants: Sequence[tuple[str, Config]], roi: Roi | None, plane: dict[str, int]
+) -> dict[str, Any]:
+    """Draw one region under each of the named configs."""
+    check_target(target, source)
+    opened = {}
+    for _, config in variants:
+        reading = config.image.model_copy(update={"spacing": None, "channels": "independent"})
+        opened[reading] = opened.get(reading) or open_first(source, config)
+        if len(opened) > 1:
+            raise ConfigError("--compare cannot vary how the image is read. Make a preview for each setting.")
+    (image,) = opened.values()
+    view = choose_view(image, roi, plane)
+    jobs = [(title, resolve(image, config)) for title, config in variants]
+    draw(view, [(title, view.result(job)) for title, job in jobs], target)
+    findings = [f"{title}: {line}" if len(jobs) > 1 else line for title, job in jobs for line in job.findings]
+    return {"output": target, "roi": list(view.roi), "plane": view.plane, "findings": findings}
+
+
+def run_demo(folder: str, size: int, progress: Progress | None) -> dict[str, Any]:
+    noisy, denoised, figure = (
+        os.path.join(folder, name) for name in ("noisy.tif", "denoised.tif", "demo.png")
+    )
+    check_target(figure, noisy)
+    ours = specimen.write(noisy, size)
+    config = read_config("denoise")
+    summary = run_files(noisy, denoised, config, None, ours, progress)
+    view = choose_view(open_first(noisy, config), None, {})
+    result = view.shown(open_first(denoised, config))
+    draw(view, [("denoised", result)], figure)
+    before, after = (specimen.psnr(pixels[..., 0], view.roi) for pixels in (view.shown(view.image), result))
+    return {**summary, "figure": figure, "psnr_before": before, "psnr_after": after}

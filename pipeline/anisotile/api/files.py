@@ -1,0 +1,143 @@
+"""Runs, plans and describes files."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from anisotile import execute, images
+from anisotile.config.schema import Config
+from anisotile.errors import Error, InputError, RunError, log, notice
+from anisotile.images.base import Image, ImageInfo
+from anisotile.resolve import resolve
+from anisotile.resolve.job import Job
+
+#: y, x, height, width.
+Roi = tuple[int, int, int, int]
+Progress = Callable[[int, int], None]
+
+#: Denoising leaves about a quarter of the noise. Below this level, rounding (σ 0.29) would add more than that.
+_FAINT_NOISE = 1.5
+
+
+def run_files(
+    source: str, output: str, config: Config, roi: Roi | None, overwrite: bool, progress: Progress | None
+) -> dict[str, Any]:
+    """Run one image, or each of a folder's or glob's. Failures among several are listed, not raised."""
+    paths = _listed(source, config)
+    if paths is None:
+        return _run_one(source, _named(output, source), config, roi, overwrite, progress)
+    start = time.perf_counter()
+    pairs = _paired(source, paths, output)
+    done, failed = [], []
+    with execute.keep_cluster(config.execution):
+        for number, (path, target) in enumerate(pairs.items(), start=1):
+            log.info("Image %d of %d: %s", number, len(pairs), images.public_name(path))
+            try:
+                done.append(_run_one(path, target, config, roi, overwrite, progress))
+            except Error as error:
+                notice(f"Skipped {images.public_name(path)}: {error}")
+                refused = not isinstance(error, RunError)
+                failed.append({"input": images.public_name(path), "error": str(error), "refused": refused})
+    counts = {key: sum(summary[key] for summary in done) for key in ("tiles_computed", "tiles_reused")}
+    return {**counts, "seconds": time.perf_counter() - start, "files": done, "failed": failed}
+
+
+def raise_failures(summary: dict[str, Any]) -> None:
+    if failed := summary.get("failed"):
+        lines = "".join(f"\n  {failure['input']}: {failure['error']}" for failure in failed)
+        kind = InputError if all(failure["refused"] for failure in failed) else RunError
+        raise kind(f"{len(failed)} of {len(failed) + len(summary['files'])} images failed:{lines}")
+
+
+def plan_file(source: str, config: Config, roi: Roi | None) -> dict[str, Any]:
+    job = resolve(open_first(source, config), config)
+    return {**_facts(job.image.info), **execute.describe_plan(job, roi=roi), **_decisions(job)}
+
+
+def describe_file(path: str) -> dict[str, Any]:
+    info = images.open_image(path).info
+    return {**_facts(info), "record": info.record}
+
+
+def open_first(source: str, config: Config) -> Image:
+    """The image, or the first of a folder's or glob's."""
+    if paths := _listed(source, config):
+        notice(f"{images.public_name(source)} holds {len(paths)} images. This is about the first.")
+    return _open(paths[0] if paths else source, config)
+
+
+def _open(path: str, config: Config) -> Image:
+    return images.open_image(path, config.image, execute.memory_budget(config.execution))
+
+
+def _listed(source: str, config: Config) -> list[str] | None:
+    paths = None if config.image.stack else images.list_inputs(source)
+    if paths is not None and not paths:
+        raise InputError(f"{images.public_name(source)} holds no images. Check the path.")
+    return paths
+
+
+def _named(output: str, path: str) -> str:
+    return output.replace("{name}", images.stem(path)) if "{name}" in output else output
+
+
+def _paired(source: str, paths: list[str], output: str) -> dict[str, str]:
+    """Each input's output."""
+    if "{name}" not in output:
+        raise InputError(
+            f"{images.public_name(source)} is a folder or glob, so the output needs {{name}} in it, as in "
+            "'out/{name}.tif'. If its files are the planes of one image, set image.stack to Z or T."
+        )
+    makers: dict[str, str] = {}
+    for path in paths:
+        if (other := makers.setdefault(_place(_named(output, path)), path)) != path:
+            raise InputError(
+                f"{images.public_name(other)} and {images.public_name(path)} would both be written to "
+                f"{images.public_name(_named(output, path))}. Rename one, or run them apart with a glob."
+            )
+    # Results that an earlier call left beside their inputs are not inputs themselves.
+    return {path: _named(output, path) for path in paths if makers.get(_place(path), path) == path}
+
+
+def _place(path: str) -> str:
+    return path if images.is_remote(path) else os.path.realpath(path)
+
+
+def _run_one(
+    path: str, output: str, config: Config, roi: Roi | None, overwrite: bool, progress: Progress | None
+) -> dict[str, Any]:
+    start = time.perf_counter()
+    job = resolve(_open(path, config), config)
+    rounded = np.dtype(config.write.dtype or job.image.info.dtype).kind != "f"
+    faint = [level for level in job.noise_levels if 0 < level < _FAINT_NOISE]
+    if rounded and faint and job.program.steps:
+        notice(
+            f"The noise in {job.image.info.name} is only about {min(faint):.2g} grey levels, so rounding the result "
+            "to whole numbers undoes much of the gain. To keep it, set write.dtype to float32."
+        )
+    summary = execute.run_job(job, output, roi=roi, overwrite=overwrite, progress=progress)
+    names = {"input": job.image.info.name, "output": images.public_name(output)}
+    return {**names, **summary, "seconds": time.perf_counter() - start, **_decisions(job)}
+
+
+def _decisions(job: Job) -> dict[str, Any]:
+    return {"findings": list(job.findings), "config": job.config.plain()}
+
+
+def _facts(info: ImageInfo) -> dict[str, Any]:
+    nodata = info.nodata
+    return {
+        "input": info.name,
+        "shape": list(info.shape),
+        "axes": info.axes,
+        "dtype": info.dtype.name,
+        "spacing": info.spacing and list(info.spacing),
+        "unit": info.unit,
+        # JSON has no NaN.
+        "nodata": nodata if nodata is None or math.isfinite(nodata) else str(nodata),
+        "masked": info.has_mask,
+    }

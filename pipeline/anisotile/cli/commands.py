@@ -1,0 +1,174 @@
+"""The commands. Each imports what it needs when it runs, so that help is quick."""
+
+import json as json_module
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any
+
+from cyclopts import App, Parameter
+
+from anisotile import __version__
+from anisotile.cli import console, reports
+from anisotile.cli.options import Options, parse_compare, parse_plane
+from anisotile.errors import Error
+
+app = App(
+    name="anisotile",
+    help="Denoise images of any size by anisotropic diffusion.\n\nAdd --debug to any command for tracebacks.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+)
+
+Json = Annotated[bool, Parameter(help="Print one JSON object.", show_default=False)]
+Flag = Annotated[bool, Parameter(show_default=False)]
+
+
+@app.command(sort_key=0)
+def run(
+    input: str, output: str, /, *, options: Options | None = None, overwrite: Flag = False, json: Json = False
+) -> None:
+    """Denoise an image. After an interruption, the same command resumes.
+
+    Parameters
+    ----------
+    input
+        An image or URL, or a folder or quoted glob of images.
+    output
+        Its suffix picks the format: .tif, .ome.tif, .ome.zarr, .zarr, .mrc, .npy, .png, .jpg, .ppm or .pgm.
+        For several inputs it holds {name}.
+    overwrite
+        Replace an existing output.
+    """
+    options = options or Options()
+    settings, roi = options.settings(), options.region()
+    from anisotile.api.files import raise_failures, run_files
+
+    with console.notices(), console.progress() as progress:
+        summary = run_files(input, output, settings, roi, overwrite, progress)
+    _show(summary, reports.run, json)
+    try:
+        raise_failures(summary)
+    except Error as error:
+        # The summary has been printed, and standard output holds one object at most.
+        vars(error)["reported"] = True
+        raise
+
+
+@app.command(sort_key=1)
+def plan(input: str, /, *, options: Options | None = None, json: Json = False) -> None:
+    """Say what run would do, and why. Writes nothing.
+
+    Parameters
+    ----------
+    input
+        An image or URL.
+    """
+    options = options or Options()
+    settings, roi = options.settings(), options.region()
+    from anisotile.api.files import plan_file
+
+    with console.notices():
+        _show(plan_file(input, settings, roi), reports.plan, json)
+
+
+@app.command(sort_key=2)
+def preview(
+    input: str,
+    output: str,
+    /,
+    *,
+    options: Options | None = None,
+    plane: str | None = None,
+    compare: str | None = None,
+    json: Json = False,
+) -> None:
+    """Draw one region before and after, with what was removed.
+
+    Parameters
+    ----------
+    input
+        An image or URL.
+    output
+        The figure, a .png file.
+    plane
+        Which plane and channel to show, as in `z=3,t=0,c=1`. Default: the middle z, the first of the rest.
+    compare
+        Several values of one setting side by side, as in `schedule.strength=0.5,1,2`.
+    """
+    options = options or Options()
+    compared = [(setting, options.settings(setting)) for setting in parse_compare(compare)] if compare else []
+    variants, roi, chosen = compared or [("result", options.settings())], options.region(), parse_plane(plane)
+    from anisotile.api.figures import preview_file
+
+    with console.notices():
+        _show(preview_file(input, output, variants, roi, chosen), reports.preview, json)
+
+
+@app.command(sort_key=3)
+def info(path: str, /, *, json: Json = False) -> None:
+    """Describe an image, and the run that made it.
+
+    Parameters
+    ----------
+    path
+        An image or URL.
+    """
+    from anisotile.api.files import describe_file
+
+    with console.notices():
+        _show(describe_file(path), reports.info, json)
+
+
+@app.command(sort_key=4)
+def config(source: str | None = None, /, *, schema: Flag = False, json: Json = False) -> None:
+    """Print a config, or list the presets.
+
+    Parameters
+    ----------
+    source
+        A preset's name, a YAML file, or an earlier output.
+    schema
+        Print the JSON Schema of a config.
+    """
+    from anisotile.api.settings import config_text, read_config
+    from anisotile.config.presets import presets, purpose
+    from anisotile.config.reference import json_schema
+
+    if schema:
+        print(json_module.dumps(json_schema(), indent=2))
+    elif source is None:
+        _show({name: purpose(path) for name, path in presets().items()}, reports.aligned, json)
+    else:
+        _show(read_config(source).plain(), lambda _: config_text(source).splitlines(), json)
+
+
+@app.command(sort_key=5)
+def demo(folder: str = "anisotile-demo", /, *, size: int = 1024, json: Json = False) -> None:
+    """Make a noisy synthetic specimen, denoise it, and draw the result.
+
+    Parameters
+    ----------
+    folder
+        Where to put noisy.tif, denoised.tif and demo.png.
+    size
+        The specimen's width and height in pixels.
+    """
+    from anisotile.api.figures import run_demo
+
+    with console.notices(), console.progress() as progress:
+        summary = run_demo(folder, size, progress)
+    _show(summary, reports.demo, json)
+
+
+def _show(result: dict[str, Any], report: Callable[[dict[str, Any]], Iterable[str]], json: bool) -> None:
+    if json:
+        # JSON has no NaN or infinity, so they become text, which a config reads back as numbers.
+        print(
+            json_module.dumps(
+                json_module.loads(
+                    json_module.dumps(result),
+                    parse_constant=lambda name: name[: 3 + (name[0] == "-")].lower(),
+                )
+            )
+        )
+    else:
+        console.say("\n".join(report(result)))

@@ -1,0 +1,103 @@
+"""Text, notices and progress on the terminal. Nothing printed is read as markup."""
+
+import logging
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from anisotile.errors import log
+
+#: Seconds between progress lines in a log.
+_INTERVAL = 15
+
+
+def say(text: str, *, error: bool = False) -> None:
+    """Print text that may hold names from a file, with its control characters made harmless."""
+    stream = sys.stderr if error else sys.stdout
+    shown = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+    encoding = stream.encoding or "utf-8"
+    print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
+def size(count: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= scale:
+            return f"{count / scale:.1f} {unit}".replace(".0 ", " ")
+    return f"{count / 1e3:.0f} kB"
+
+
+class _Notices(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if record.levelno < logging.WARNING:
+            say(text, error=True)
+        elif text not in self.seen:
+            self.seen.add(text)
+            say(f"Note: {text}", error=True)
+
+
+@contextmanager
+def notices() -> Iterator[None]:
+    handler, level = _Notices(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+class _Pace:
+    """Tiles a second and time left. Tiles reused from an earlier run come first, and do not count."""
+
+    def __init__(self) -> None:
+        self.first = (0.0, 0)
+        self.last: tuple[int, int] | None = None
+
+    def __call__(self, done: int, total: int) -> str:
+        now = time.monotonic()
+        if self.last is None or done < self.last[0] or self.last[0] == self.last[1]:
+            self.first = now, done
+        self.last = done, total
+        rate = (done - self.first[1]) / max(now - self.first[0], 1e-9)
+        pace = f", {rate:.3g} tiles/s, {duration((total - done) / rate)} left" if rate > 0 else ""
+        return f"{done:,} of {total:,} tiles{pace}"
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[int, int], None]]:
+    """A listener that draws a bar on a terminal, and writes an occasional line to anything else."""
+    pace = _Pace()
+    if not sys.stderr.isatty():
+        due = time.monotonic() + _INTERVAL / 3
+
+        def write_line(done: int, total: int) -> None:
+            nonlocal due
+            line = pace(done, total)
+            if time.monotonic() >= due:
+                due = time.monotonic() + _INTERVAL
+                say(line, error=True)
+
+        yield write_line
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn
+
+    columns = SpinnerColumn(), BarColumn(), TaskProgressColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("measuring", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total, description=pace(done, total))

@@ -1,0 +1,89 @@
+"""The flags that `run`, `plan` and `preview` share, and the small languages of their values."""
+
+import re
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from anisotile.errors import ConfigError
+
+if TYPE_CHECKING:
+    from anisotile.config.schema import Config
+
+MAX_COMPARED = 6
+
+
+@Parameter(name="*")
+@dataclass
+class Options:
+    config: Annotated[str, Parameter(name=["--config", "-c"])] = "denoise"
+    """A YAML file, a preset's name, or an earlier output."""
+    set: Annotated[list[str], Parameter(show_default=False)] = field(default_factory=list)
+    """Change one setting, as in `--set conductance.k=20`. The value is YAML. Repeatable."""
+    strength: str | None = None
+    """Multiplies the diffusion time: 0.5 is gentler, 2 smoother."""
+    roi: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    """Only this region: `y,x,height,width`. Its pixels are those of the whole run."""
+    workers: str | None = None
+    """How many tiles are computed at once. Default: all cores."""
+    memory: str | None = None
+    """The memory budget, such as 4GB."""
+    scheduler: str | None = None
+    """threads, processes, a scheduler's address or file, or slurm."""
+
+    def settings(self, *more: str) -> "Config":
+        from anisotile.api.settings import read_config
+        from anisotile.config.text import Key
+
+        flags = {
+            Key.at(f"{group}.{flag}", f"--{flag}"): getattr(self, flag)
+            for group, names in (
+                ("schedule", ["strength"]),
+                ("execution", ["workers", "memory", "scheduler"]),
+            )
+            for flag in names
+            if getattr(self, flag) is not None
+        }
+        return read_config(self.config, [*self.set, flags, *more])
+
+    def region(self) -> tuple[int, int, int, int] | None:
+        if self.roi is None:
+            return None
+        if not re.fullmatch(r"(\s*[0-9]{1,18}\s*,){3}\s*[0-9]{1,18}\s*", self.roi):
+            raise ConfigError(
+                f"--roi is {self.roi}, but must be y,x,height,width in whole pixels, as in 0,0,512,512."
+            )
+        y, x, height, width = map(int, self.roi.split(","))
+        return y, x, height, width
+
+
+def parse_plane(text: str | None) -> dict[str, int]:
+    """`z=3,c=1`, or bare numbers in the order z, t, c."""
+    plane = {}
+    for position, part in enumerate(text.split(",") if text else ()):
+        match = re.fullmatch(r"\s*(?:([ztcq])\s*=\s*)?([0-9]{1,18})\s*", part.lower())
+        if not match or (not match[1] and position > 2):
+            raise ConfigError(
+                f"--plane is {text}, but must read like z=3,t=0,c=1, with any of z, t, c and q, from 0."
+            )
+        plane[match[1] or "ztc"[position]] = int(match[2])
+    return plane
+
+
+def parse_compare(text: str) -> list[str]:
+    """`key=a,b,c` as a setting for each value. Commas inside brackets and braces do not divide."""
+    key, equals, listed = text.partition("=")
+    values, depth = [""], 0
+    for character in listed:
+        depth += (character in "[{") - (character in "]}")
+        if character == "," and depth == 0:
+            values.append("")
+        else:
+            values[-1] += character
+    if not equals or not all(map(str.strip, values)) or len(values) > MAX_COMPARED:
+        raise ConfigError(
+            f"--compare is {text}, but must be a key and up to {MAX_COMPARED} values, as in schedule.strength=0.5,1,2."
+        )
+    key = "schedule.strength" if key.strip() == "strength" else key.strip()
+    return [f"{key}={value.strip()}" for value in values]

@@ -1,0 +1,80 @@
+"""Each command's result, as lines of text."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from anisotile.cli.console import duration, size
+
+
+def aligned(rows: dict[str, Any]) -> Iterator[str]:
+    width = max(map(len, rows))
+    return (f"{name:<{width}}  {value}" for name, value in rows.items())
+
+
+def run(summary: dict[str, Any]) -> Iterator[str]:
+    for each in summary.get("files", [summary]):
+        yield from each["findings"]
+        computed, reused = each["tiles_computed"], each["tiles_reused"]
+        if each.get("up_to_date"):
+            yield f"{each['output']} already holds this result."
+        else:
+            kept = f", {reused:,} kept from an earlier run" if reused else ""
+            tiles = f"{computed:,} tile{'s' * (computed != 1)}"
+            yield f"Wrote {each['output']} in {duration(each['seconds'])} ({tiles}{kept})."
+    if "files" in summary:
+        failed = ", ".join(failure["input"] for failure in summary["failed"])
+        yield f"{len(summary['files'])} done in {duration(summary['seconds'])}" + (
+            f"; failed: {failed}" if failed else "."
+        )
+
+
+def plan(found: dict[str, Any]) -> Iterator[str]:
+    passes, workers = found["passes"], found["workers"]
+    yield from aligned(
+        {
+            **_image(found),
+            "Tiles": f"{found['tiles']:,} of {_product(found['tile'])}, with a halo of {_product(found['halo'])}",
+            "Passes": passes,
+            "Memory": f"up to {size(found['memory_bytes'])}, with {workers} worker{'s' * (workers != 1)}",
+            "Disk": f"up to {size(found['disk_bytes'])}",
+            "Time": f"roughly {duration(found['seconds'])}",
+        }
+    )
+    yield ""
+    yield from found["findings"]
+
+
+def preview(summary: dict[str, Any]) -> Iterator[str]:
+    yield from summary["findings"]
+    plane = ",".join(f"{letter}={index}" for letter, index in summary["plane"].items())
+    yield f"Wrote {summary['output']} (--roi {','.join(map(str, summary['roi']))}{f' --plane {plane}' if plane else ''})."
+
+
+def info(found: dict[str, Any]) -> Iterator[str]:
+    yield from aligned(_image(found))
+    if found["record"]:
+        from anisotile.config.text import dump
+
+        yield "\nRun record:"
+        yield from (f"  {line}" for line in dump(found["record"]).splitlines())
+
+
+def demo(summary: dict[str, Any]) -> Iterator[str]:
+    yield f"Made {summary['input']}, a synthetic specimen with shot noise."
+    yield from run(summary)
+    yield f"In the figure's region, PSNR rose from {summary['psnr_before']:.1f} to {summary['psnr_after']:.1f} dB."
+    yield f"Look at {summary['figure']}."
+
+
+def _image(found: dict[str, Any]) -> dict[str, str]:
+    nodata = [str(found["nodata"])] * (found["nodata"] is not None) + ["a mask or alpha"] * found["masked"]
+    return {
+        "Image": found["input"],
+        "Shape": f"{_product(found['shape'])} ({found['axes']}), {found['dtype']}",
+        "Spacing": f"{_product(found['spacing'])} {found['unit'] or ''}" if found["spacing"] else "not given",
+        "Nodata": " and ".join(nodata) or "none declared",
+    }
+
+
+def _product(numbers: Iterable[float]) -> str:
+    return " x ".join(f"{number:.6g}" if isinstance(number, float) else str(number) for number in numbers)

@@ -1,0 +1,111 @@
+"""Turns a draft into a config, or says which key is wrong and why."""
+
+import os
+import re
+from collections import defaultdict
+from typing import Any
+
+from pydantic import ValidationError
+
+from anisotile.config.draft import Address, Draft, uses
+from anisotile.config.schema import GROUPS, STAGE_GROUPS, Config, StageConfig
+from anisotile.config.values import nearest, read_value
+from anisotile.errors import ConfigError
+from anisotile.methods import METHODS
+
+#: The noise model that each key of `noise` describes.
+NOISE_KEYS = {
+    "sigma": "gaussian",
+    "gain": "poisson",
+    "offset": "poisson",
+    "looks": "speckle",
+    "scale": "speckle",
+}
+
+_Groups = dict[tuple[int | None, str], dict[str, Any]]
+
+
+def checked(draft: Draft) -> Config:
+    groups: _Groups = defaultdict(dict)
+    names = [draft.method_name(number) for number in range(draft.stages)]
+    for address, entry in draft.entries.items():
+        number, group, key = address
+        if number is not None and not uses(names[number], group, key):
+            if address in draft.inherited:
+                continue
+            raise ConfigError(f"{draft.label(address)} {_not_used(names[number], group, key)}")
+        if (group, key) != ("method", "name"):
+            schema = METHODS[names[number or 0]] if group == "method" else {**GROUPS, **STAGE_GROUPS}[group]
+            value = read_value(schema, key, entry.value, draft.label(address))
+            groups[number, group][key] = _standard(group, key, value, entry.folder, draft.label(address))
+    stages = tuple(_stage(draft, number, name, groups) for number, name in enumerate(names))
+    _check_noise(draft, groups[None, "noise"], stages)
+    rest = {name: group(**groups[None, name]) for name, group in GROUPS.items() if groups[None, name]}
+    config = Config(stages=stages, **rest)
+    config._labels = {address: draft.label(address) for address in draft.entries}
+    return config
+
+
+def _not_used(name: str, group: str, key: str) -> str:
+    method = METHODS[name]
+    if group == "method":
+        options = nearest(key, method.model_fields) if method.model_fields else "It has none."
+        return f"is not an option of {name}. {options}"
+    if key in ("k", "sigma") and method.threshold:
+        return f"is not used by {name}. Set method.{method.threshold} instead."
+    return f"is not used by {name}. Remove it, or choose another method."
+
+
+def _standard(group: str, key: str, value: Any, folder: str, label: str) -> Any:
+    """The few values whose form takes more than a type to state."""
+    if key in ("map", "work_dir") and "://" not in value:
+        return os.path.abspath(os.path.join(folder if key == "map" else "", os.path.expanduser(value)))
+    if key == "scheduler" and value.strip().lower() in ("threads", "processes", "slurm"):
+        return value.strip().lower()
+    if (group, key) == ("image", "axes"):
+        axes = value.strip().upper()
+        named = axes.replace("Q", "")
+        if (
+            not re.fullmatch("[TCZYXS]+", named)
+            or len(set(named)) < len(named)
+            or not {"Y", "X"} <= set(named)
+        ):
+            raise ConfigError(
+                f"{label} is {value!r}, but must hold Y and X and a letter for each other axis, such as ZYX or TCYX. "
+                "The letters are T, C, Z, S (samples) and Q (independent planes), and only Q may repeat."
+            )
+        return axes
+    return value
+
+
+def _stage(draft: Draft, number: int, name: str, groups: _Groups) -> StageConfig:
+    for group, first, second in (("conductance", "k", "sigma"), ("schedule", "iterations", "time")):
+        if {first, second} <= groups[number, group].keys():
+            label = draft.label((number, group, second))
+            raise ConfigError(f"{label} and {group}.{first} exclude each other. Keep one of them.")
+    try:
+        method = METHODS[name](**groups[number, "method"])
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"].removeprefix("Value error, ")
+        raise ConfigError(f"{draft.label((number, 'method', 'name'))} is {name}: {reason}") from None
+    given = {key: group(**groups[number, key]) for key, group in STAGE_GROUPS.items() if groups[number, key]}
+    return StageConfig(method=method, **given)
+
+
+def _check_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageConfig, ...]) -> None:
+    stated = noise.get("model", "gaussian")
+    models = {stage.method.noise_model() for stage in stages} | set(
+        stated if isinstance(stated, list) else [stated]
+    )
+    if "auto" in models:
+        models |= {"gaussian", "poisson"}
+    for key, model in NOISE_KEYS.items():
+        address: Address = (None, "noise", key)
+        if noise.get(key, "auto") == "auto" or model in models:
+            continue
+        if address not in draft.inherited:
+            raise ConfigError(
+                f"{draft.label(address)} describes {model} noise, but noise.model is {stated}. "
+                f"Set noise.model to {model}, or remove noise.{key}."
+            )
+        del noise[key]

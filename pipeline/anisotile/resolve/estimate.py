@@ -1,0 +1,134 @@
+"""Estimates of one channel's noise, from its patches. Texture only ever raises them, so they lean low."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from anisotile.resolve.patches import Patches, Values
+
+#: Quantiles of brightness that bound the bins. They crowd at the top, where fluorescence has its few bright spots.
+_EDGES = (0, 0.06, 0.15, 0.28, 0.42, 0.56, 0.7, 0.82, 0.91, 0.965, 0.99, 1)
+_FEWEST = 120
+#: How many times the darkest bin's variance the brightest's must be, to count as shot noise.
+_RISE = 1.5
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The noise's variance in bins of brightness."""
+
+    mean: Values
+    variance: Values
+    #: The share of Gaussian noise's variance that clipping at the sample's lowest and highest values leaves.
+    left_by_floor: Values
+    left_by_ceiling: Values
+    #: Roughly the inverse of each variance's squared relative error.
+    weight: Values
+
+
+def significant(value: float) -> float:
+    """Four digits, so that the last bits of a machine's linear algebra do not reach the pixels."""
+    return float(f"{value:.4g}")
+
+
+def noise_curve(patches: Patches) -> Curve:
+    ordered = patches[np.argsort(patches.mean, kind="stable")]
+    bounds = [0]
+    for edge in _EDGES[1:-1]:
+        bound = int(edge * len(ordered))
+        if min(bound - bounds[-1], len(ordered) - bound) >= _FEWEST:
+            bounds.append(bound)
+    rows = []
+    for start, stop in zip(bounds, [*bounds[1:], len(ordered)], strict=True) if len(patches) else ():
+        calm = ordered[start:stop].calmest(0.3)
+        variance = calm.fast.mean()
+        if variance > 0:
+            # Structure that shows in the middle band leaks a little into the fast one.
+            doubt = 0.05 * max(calm.middle.mean() / variance - 1, 0)
+            error = 0.04**2 + 0.5 / len(calm) + doubt**2
+            clipped = [_left_by_clipping(share.mean()) for share in (calm.at_floor, calm.at_ceiling)]
+            rows.append((calm.mean.mean(), variance, *clipped, 1 / error))
+    return Curve(*np.array(rows).reshape(-1, 5).T)
+
+
+def gaussian_sigma(curve: Curve) -> float:
+    """The noise level, if it is the same at every brightness. 0 if there is no sign of noise."""
+    if not len(curve.mean):
+        return 0.0
+    left = curve.left_by_floor * curve.left_by_ceiling
+    level, _ = _fit(np.ones((len(left), 1)), curve.variance / left, curve.weight * left**4)
+    return math.sqrt(level[0])
+
+
+def shot_noise(curve: Curve, gain: float | None = None, offset: float | None = None) -> tuple[float, float]:
+    """The gain and offset of variance = gain · mean + offset, keeping either if it is given."""
+    if not len(curve.mean):
+        return gain or 0.0, offset or 0.0
+    return _line(curve, gain, offset)[:2]
+
+
+def is_shot_noise(curve: Curve) -> bool:
+    """Whether the variance grows with brightness, by more than clipping at black explains."""
+    if len(curve.mean) < 3:
+        return False
+    gain, offset, misfit = _line(curve, None, None)
+    left = curve.left_by_floor * curve.left_by_ceiling
+    _, flat_misfit = _fit(
+        np.ones((len(left), 1)), curve.variance / left, curve.weight * curve.left_by_ceiling**4
+    )
+    dark, bright = gain * curve.mean[[0, -1]] + offset
+    return bool(gain > 0 and bright > _RISE * dark and misfit + 8 < 0.5 * flat_misfit)
+
+
+def speckle_looks(patches: Patches) -> float:
+    """The mean squared over the variance, in even areas. Infinite if there is no sign of speckle."""
+    lit = patches[(patches.mean > 0) & (patches.at_ceiling < 0.05)]
+    if not len(lit):
+        return math.inf
+    even = lit[lit.slow / lit.mean**2 <= np.median(lit.slow / lit.mean**2)]
+    # Real speckle is oversampled, so the fast band alone would miss much of it.
+    spread = float(np.mean((0.6 * even.middle + 0.4 * even.fast) / even.mean**2))
+    return 1 / spread if spread > 0 else math.inf
+
+
+def looks_correlated(patches: Patches) -> bool:
+    """Whether even the calmest patches have far less fast variation than white noise would give them."""
+    calm = patches.calmest(0.1)
+    return bool(len(calm) and calm.middle.mean() > 3 * calm.fast.mean())
+
+
+def _line(curve: Curve, gain: float | None, offset: float | None) -> tuple[float, float, float]:
+    free = np.array([gain is None, offset is None])
+    given = np.array([gain or 0.0, offset or 0.0])
+    terms = np.stack([curve.mean, np.ones_like(curve.mean)], axis=1)
+    left = curve.left_by_ceiling
+    found, misfit = _fit(terms[:, free], curve.variance / left, curve.weight * left**4, terms @ given)
+    given[free] = found
+    return float(given[0]), float(given[1]), misfit
+
+
+def _fit(
+    terms: Values, variance: Values, weight: Values, known: Values | float = 0.0
+) -> tuple[Values, float]:
+    """Least squares in the relative error, discounting bins far above the fit. Returns the misfit too."""
+    trust = np.ones_like(weight)
+    norms = np.maximum(np.abs(terms).max(axis=0), np.finfo(float).tiny)
+    for _ in range(6):
+        root = np.sqrt(weight * trust) / variance
+        solution = np.linalg.lstsq(terms / norms * root[:, None], (variance - known) * root)[0] / norms
+        excess = (1 - (terms @ solution + known) / variance) * np.sqrt(weight)
+        trust = 1 / (1 + (excess / np.where(excess > 0, 2, 5)) ** 2)
+    return solution, float(np.sum(np.minimum(excess**2, 100)))
+
+
+def _left_by_clipping(share: float) -> float:
+    """The variance of a unit normal whose one tail, of this share, is moved to its cut."""
+    if share < 0.002:
+        return 1.0
+    normal = NormalDist()
+    cut = normal.inv_cdf(min(share, 0.95))
+    below, density = normal.cdf(cut), normal.pdf(cut)
+    mean = cut * below + density
+    return cut**2 * below + (1 - below) + cut * density - mean**2

@@ -1,0 +1,88 @@
+"""Says in plain words what was measured and chosen, and what the user may want to set."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from anisotile.errors import notice
+from anisotile.methods.base import Stage
+from anisotile.resolve.estimate import looks_correlated
+from anisotile.resolve.stages import Resolver
+
+#: With more channels than this, their noise is summed up and not listed.
+_LISTED = 6
+_UNITS = {"gaussian": "", "poisson": " times the local noise", "speckle": " on the logarithm"}
+
+
+def findings(resolver: Resolver) -> Iterator[str]:
+    yield from _noise(resolver)
+    for number, stage in enumerate(resolver.stages):
+        title = f"Stage {number}" if len(resolver.stages) > 1 else "Method"
+        yield f"{title}: {_stage(stage, resolver.numbers)}."
+    calm = [looks_correlated(channel.patches) for channel in resolver.measured if "patches" in vars(channel)]
+    if resolver.config.noise.grain == 1 and sum(calm) > len(calm) / 2:
+        yield (
+            "Hint: the finest detail is weak, as in a resampled, compressed or already clean image. "
+            "If grain remains, try --set noise.grain=2."
+        )
+
+
+def noise_levels(resolver: Resolver) -> tuple[float, ...]:
+    """Each channel's noise at its median brightness, in the image's units, where that was measured."""
+    levels = []
+    for noise, channel in zip(resolver.noise, resolver.measured, strict=False):
+        if noise.guide.model == "poisson" and "patches" in vars(channel) and len(channel.patches):
+            variance = noise.guide.gain * np.median(channel.patches.mean) + noise.guide.offset
+            levels.append(math.sqrt(max(variance, 0)))
+        elif noise.sigma is not None:
+            levels.append(noise.sigma)
+    return tuple(levels)
+
+
+def notice_fill(resolver: Resolver) -> None:
+    """Suggest `image.nodata` where every channel has a large area of one value beside real data."""
+    sample = resolver.sample
+    if sample is None or resolver.config.image.nodata is not None or len({v for v, _ in sample.fill}) > 1:
+        return
+    value, share = min(sample.fill, key=lambda fill: fill[1])
+    if 0.05 <= share < 1 and any(noise.sigma != 0 for noise in resolver.noise):
+        notice(
+            f"Large parts of {resolver.image.info.name} hold the one value {value:.9g}. If that is fill and not "
+            f"data, set image.nodata to {value:.9g}, so that it stays apart from its neighbours."
+        )
+
+
+def _noise(resolver: Resolver) -> Iterator[str]:
+    rows = [
+        (number, noise, "given" if noise.described_like(given) else "measured")
+        for number, noise, given in zip(resolver.numbers, resolver.noise, resolver.given, strict=True)
+        if noise.model in ("poisson", "speckle") or noise.sigma is not None
+    ]
+    if len(rows) > _LISTED:
+        shot = sum(noise.model == "poisson" for _, noise, _ in rows)
+        kinds = f", of which {shot} have shot noise" if shot else ""
+        yield f"Noise: set for each of {len(rows)} channels{kinds}. The resolved config lists it."
+        return
+    for number, noise, source in rows:
+        where = f" in channel {number}" if len(resolver.numbers) > 1 else ""
+        yield f"Noise{where} ({source}): {noise.described()}."
+
+
+def _stage(stage: Stage, numbers: tuple[int, ...]) -> str:
+    method = stage.method
+    parts = [f"{method.name} in {stage.grid.ndim}-D"]
+    if method.default_function:
+        parts.append(f"{stage.function} conductance")
+    for model, unit in _UNITS.items() if stage.k else ():
+        k = [stage.k[number] for number in numbers if stage.guides[number].model == model]
+        if k:
+            parts.append(f"{'K' if method.threshold == 'k' else method.threshold} {_spread(k)}{unit}")
+    size = f" of {_spread([stage.dt[number] for number in numbers])}" if method.timed else ""
+    parts.append(f"{stage.steps} step{'s' * (stage.steps != 1)}{size}")
+    idle = "; with K = 0 the image is left as it is" if stage.k and not any(stage.k) else ""
+    return ", ".join(parts) + idle
+
+
+def _spread(values: list[float]) -> str:
+    return f"{values[0]:.4g}" if len(set(values)) == 1 else f"{min(values):.4g} to {max(values):.4g}"

@@ -1,0 +1,116 @@
+"""Splits small patches of a sample into slow variation, which is mostly signal, and fast, which is mostly noise.
+
+White noise puts the same variance into every coefficient of an orthonormal cosine transform, independently.
+So patches can be chosen for their lack of slow variation without biasing the noise measured in the fast.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+SIZE = 8
+#: About how many patches are taken. They overlap more in a small sample.
+COUNT = 20_000
+#: A square of this size that holds one value is fill, not noise.
+FLAT = 6
+
+Values = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Patches:
+    """An entry for each patch. `slow`, `middle` and `fast` are mean squared coefficients of three bands."""
+
+    mean: Values
+    slow: Values
+    middle: Values
+    fast: Values
+    #: The share of its pixels at the sample's lowest value, and at its highest.
+    at_floor: Values
+    at_ceiling: Values
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __getitem__(self, chosen: NDArray[np.intp] | NDArray[np.bool_] | slice) -> "Patches":
+        return Patches(*(column[chosen] for column in vars(self).values()))
+
+    def calmest(self, share: float) -> "Patches":
+        """The patches with the least structure: this share of them, but not so few that chance decides."""
+        count = max(int(len(self) * share), min(len(self), 60))
+        return self[np.argsort(self.slow + self.middle, kind="stable")[:count]]
+
+
+def cut_patches(windows: Values, grain: int) -> Patches:
+    """The patches of (window, [Z,] Y, X) that touch neither nodata nor fill, with taps `grain` apart."""
+    images = windows.reshape(-1, *windows.shape[-2:])
+    if min(images.shape[1:]) >= grain * SIZE:
+        rows, columns = (length // grain for length in images.shape[1:])
+        phases = images[:, : rows * grain, : columns * grain].reshape(-1, rows, grain, columns, grain)
+        images = phases.transpose(0, 2, 4, 1, 3).reshape(-1, rows, columns)
+    pixels = np.empty((0, SIZE * SIZE))
+    shape = (SIZE, SIZE)
+    if images.size:
+        usable = np.where(_is_fill(images), np.nan, images)
+        # Scattered nodata can leave no whole patch of the full size.
+        for size in (SIZE, 4, 2):
+            shape = (min(size, images.shape[1]), min(size, images.shape[2]))
+            enough = _whole_patches(images, shape).sum() >= min(100, np.isfinite(images).sum() / 200 + 1)
+            if enough or size == 2:
+                pixels = _gathered(usable, shape)
+                break
+    low, high = (np.fmin.reduce(images, None), np.fmax.reduce(images, None)) if len(pixels) else (0, 0)
+    mean = pixels.mean(axis=1)
+    energy = np.square((pixels - mean[:, None]) @ np.kron(_cosines(shape[0]), _cosines(shape[1])).T)
+    bands = energy @ _bands(shape)
+    return Patches(mean, *bands.T, (pixels == low).mean(axis=1), (pixels == high).mean(axis=1))
+
+
+def _gathered(images: Values, shape: tuple[int, int]) -> Values:
+    whole = _whole_patches(images, shape)
+    stride = min(max(round(math.sqrt(whole.sum() / COUNT)), 1), min(shape))
+    views = sliding_window_view(images, shape, axis=(1, 2))[:, ::stride, ::stride]
+    return views[whole[:, ::stride, ::stride]].reshape(-1, math.prod(shape))
+
+
+def _whole_patches(images: Values, shape: tuple[int, int]) -> NDArray[np.bool_]:
+    return _all_within(~np.isnan(images), shape)
+
+
+def _all_within(marks: NDArray[np.bool_], shape: tuple[int, int]) -> NDArray[np.bool_]:
+    """For each position of a box in the last two axes, whether all under it are marked."""
+    for axis, size in zip((1, 2), shape, strict=True):
+        marks = marks.swapaxes(0, axis)
+        count = len(marks) - size + 1
+        joint = marks[:count].copy(order="K")
+        for shift in range(1, size):
+            joint &= marks[shift : shift + count]
+        marks = joint.swapaxes(0, axis)
+    return marks
+
+
+def _is_fill(images: Values) -> NDArray[np.bool_]:
+    if min(images.shape[1:]) < FLAT:
+        return np.zeros(images.shape, bool)
+    level = _all_within(images[:, :, 1:] == images[:, :, :-1], (FLAT, FLAT - 1))
+    level &= _all_within(images[:, 1:] == images[:, :-1], (FLAT - 1, FLAT))
+    around = np.pad(~level, ((0, 0), (FLAT - 1,) * 2, (FLAT - 1,) * 2), constant_values=True)
+    return ~_all_within(around, (FLAT, FLAT))
+
+
+def _cosines(size: int) -> Values:
+    basis = np.cos(np.pi * np.arange(size)[:, None] * (np.arange(size) + 0.5) / size)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+def _bands(shape: tuple[int, int]) -> Values:
+    """Weights that average a patch's squared coefficients over the slow, middle and fast bands."""
+    frequency = np.add.outer(np.arange(shape[0]), np.arange(shape[1])).ravel()
+    relative = frequency / max(frequency.max(), 1)
+    members = np.stack(
+        [(relative > 0) & (relative < 0.25), (relative >= 0.25) & (relative < 0.6), relative >= 0.6], 1
+    )
+    return members / np.maximum(members.sum(axis=0), 1)

@@ -1,0 +1,136 @@
+"""Windows spread over an image. Where they lie depends on its size alone, never on its storage or tiling."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.methods.base import Floats, Stage
+from anisotile.methods.program import Program
+from anisotile.resolve.job import WeightMap
+from anisotile.resolve.planes import planes, read_weights, working_values
+
+PIXELS = 300_000
+#: The sample shrinks for images with more channels than this, to bound its memory.
+FULL_CHANNELS = 32
+#: How many times as many windows are tried for a channel that is mostly nodata or fill.
+ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Window:
+    #: (channel, *spatial), with NaN for nodata and throughout a channel that has enough windows already.
+    values: Floats
+    spatial: Region
+
+
+@dataclass(frozen=True)
+class Sample:
+    windows: tuple[Window, ...]
+    #: The channels' numbers in the image. Alpha is left out.
+    channels: tuple[int, ...]
+    #: For each channel: the value that most featureless windows hold, and their share of those with data.
+    fill: tuple[tuple[float, float], ...]
+
+    def of(self, index: int) -> NDArray[np.float64]:
+        """(window, *spatial) for the index-th of `channels`, without the windows that hold no data."""
+        stack = np.stack([window.values[index] for window in self.windows]).astype(np.float64)
+        return stack[~np.isnan(stack).reshape(len(stack), -1).all(axis=1)]
+
+    def after(self, stage: Stage, coupled: bool, weights: WeightMap | None) -> "Sample":
+        """The sample once a stage has run on it."""
+        program = Program((stage,), coupled)
+        windows = []
+        for window in self.windows:
+            values = window.values
+            maps = [weights and read_weights(weights, window.spatial, values.dtype)]
+            keep = tuple(slice(0, length) for length in values.shape[1:])
+            holes = bool(np.isnan(values).any())
+            result = program.advance(values, self.channels, range(stage.steps), keep, holes, maps)
+            windows.append(replace(window, values=np.ascontiguousarray(result)))
+        return replace(self, windows=tuple(windows))
+
+
+def diffused_channels(info: ImageInfo) -> tuple[int, ...]:
+    return tuple(channel for channel in range(info.channels) if channel != info.alpha)
+
+
+def take_sample(image: Image) -> Sample:
+    info = image.info
+    channels = diffused_channels(info)
+    windows: list[Window] = []
+    flats: list[list[float]] = [[] for _ in channels]
+    varied = np.zeros(len(channels))
+    for regions in _rounds(info):
+        wanting = varied < len(regions) / 2
+        if not wanting.any():
+            break
+        for region in regions:
+            block, _ = working_values(image.read(region), image.read_mask(region), info)
+            spatial = tuple(region[axis] for axis in info.spatial_axes)
+            values = next(planes(block, info)).reshape(info.channels, *(s.stop - s.start for s in spatial))
+            values = np.ascontiguousarray(values[list(channels)])
+            values[~wanting] = np.nan
+            rows = values.reshape(len(channels), -1)
+            low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
+            varied += (low < high) * (~np.isnan(rows)).mean(axis=1)
+            for index in np.flatnonzero(low == high):
+                flats[index].append(float(low[index]))
+            # One window is kept for each value that fills whole windows: more would only cost memory.
+            news = (low < high) | [flat.count(value) == 1 for flat, value in zip(flats, low, strict=True)]
+            if news.any() or not windows:
+                values[~news] = np.nan
+                windows.append(Window(values, spatial))
+    return Sample(tuple(windows), channels, tuple(map(_commonest, flats, varied)))
+
+
+def _commonest(flats: list[float], varied: float) -> tuple[float, float]:
+    value = max(flats, key=flats.count, default=0.0)
+    return value, flats.count(value) / max(len(flats) + float(varied), 1)
+
+
+def _rounds(info: ImageInfo) -> Iterator[list[Region]]:
+    """Lists of windows, each list spread over the whole image. A small image is covered by the first."""
+    shape = info.spatial_shape
+    budget = PIXELS * FULL_CHANNELS // max(info.channels, FULL_CHANNELS)
+    wanted = (96, 96) if len(shape) == 2 else (6, 64, 64)
+    # The image is cut into equal windows that do not overlap, less a remainder too thin to matter.
+    counts = [max(1, round(length / size)) for length, size in zip(shape, wanted, strict=True)]
+    size = [length // count for length, count in zip(shape, counts, strict=True)]
+    planes_shape = [info.shape[axis] for axis in info.plane_axes]
+    grid = [math.prod(planes_shape), *counts]
+    each_round = min(max(budget // math.prod(size), 4), 64)
+    cells = _scattered(grid, each_round * ROUNDS)
+    for first in range(0, len(cells), each_round):
+        regions = []
+        for plane, *cell in sorted(cells[first : first + each_round]):
+            region = list(info.whole)
+            for axis, index in zip(info.plane_axes, np.unravel_index(plane, planes_shape), strict=True):
+                region[axis] = slice(int(index), int(index) + 1)
+            for axis, index, count, extent, length in zip(
+                info.spatial_axes, cell, counts, size, shape, strict=True
+            ):
+                start = index * (length - extent) // max(count - 1, 1)
+                region[axis] = slice(start, start + extent)
+            regions.append(tuple(region))
+        yield regions
+
+
+def _scattered(grid: list[int], count: int) -> list[tuple[int, ...]]:
+    """Distinct cells of a grid, in an order of which every beginning is evenly spread.
+
+    Each axis steps by an irrational fraction of its length, so no random generator's version can change them.
+    """
+    strides = [math.sqrt(prime) % 1 for prime in (7, 11, 3, 2)][-len(grid) :]
+    count = min(count, math.prod(grid))
+    cells: dict[tuple[int, ...], None] = {}
+    for step in range(50 * count):
+        cells[tuple(int((0.5 + step * stride) % 1 * n) for stride, n in zip(strides, grid, strict=True))] = (
+            None
+        )
+        if len(cells) == count:
+            break
+    return list(cells)

@@ -1,0 +1,283 @@
+"""Resolves a config's stages in turn, each on the sample as the stages before it leave it."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from anisotile.config.schema import Conductance, Config, Noise, Schedule, StageConfig
+from anisotile.errors import ConfigError
+from anisotile.images.base import Image
+from anisotile.methods.base import Grid, Guide, Method, Relative, Stage
+from anisotile.resolve import estimate
+from anisotile.resolve.estimate import significant
+from anisotile.resolve.job import WeightMap
+from anisotile.resolve.maps import open_map
+from anisotile.resolve.noise import Channel, ChannelNoise, one_or_each
+from anisotile.resolve.patches import Values, cut_patches
+from anisotile.resolve.sample import Sample, diffused_channels, take_sample
+from anisotile.resolve.schedule import steps_and_dt
+
+_MEASURED = ("sigma", "gain", "offset", "looks")
+_ROOT_2 = 1.4142135623730951
+
+
+class Resolver:
+    """Lists here have an entry for each channel but alpha. It is also the `Measurements` that methods ask."""
+
+    def __init__(self, image: Image, config: Config, grid: Grid) -> None:
+        self.image, self.config, self.grid = image, config, grid
+        self.numbers = diffused_channels(image.info)
+        self.coupled = config.image.channels == "coupled"
+        self.stages: list[Stage] = []
+        self.maps: list[WeightMap | None] = []
+        self.settings: list[StageConfig] = []
+        self.given = self._given_noise()
+        self.noise = list(self.given)
+        #: The channels on which the noise was measured, if it was.
+        self.measured: list[Channel] = []
+        self.sample: Sample | None = None
+        self._advanced = 0
+        self._channels: list[Channel] = []
+
+    def add(self, settings: StageConfig) -> None:
+        label = partial(self.config.label, stage=len(self.stages))
+        settings.method.check(self.grid)
+        weights = open_map(settings.conductance, self.image.info, label("conductance", "map"))
+        grain = self.config.noise.grain
+        self._channels = [Channel(partial(self._windows, i), grain) for i in range(len(self.numbers))]
+        lists = {
+            key: self._with_alpha(self.each(value, label("method", key)))
+            for key, value in settings.method
+            if _lists_channels(settings.method, key, value)
+        }
+        method = settings.method.model_copy(update=lists).measured(self)
+        guides = self._guides(method)
+        k = self._thresholds(settings, guides) if method.threshold else []
+        asked = settings.schedule.dt
+        steps, dt = steps_and_dt(
+            settings,
+            self.grid,
+            max(method.default_steps(self.grid, guide.model) for guide in guides),
+            k or [1.0] * len(guides),
+            None if asked == "auto" else self.each(asked, label("schedule", "dt")),
+            self.coupled,
+            label,
+        )
+        function = settings.conductance.function or method.default_function
+        stage = Stage(
+            method,
+            self.grid,
+            steps,
+            self._with_alpha(dt),
+            self._with_alpha(guides),
+            self._with_alpha(k),
+            settings.schedule.k_decay,
+            function or "rational",
+        )
+        self.stages.append(stage)
+        self.maps.append(weights)
+        self.settings.append(_as_settings(stage, k, dt, settings.conductance.map, weights))
+
+    def resolved_noise(self) -> Noise:
+        known = {key: one_or_each([getattr(noise, key) for noise in self.noise]) for key in _MEASURED}
+        known["model"] = one_or_each(
+            [noise.guide.model if noise.model != "speckle" else "speckle" for noise in self.noise]
+        )
+        models = {noise.guide.model for noise in self.noise}
+        if "gaussian" not in models:
+            known["sigma"] = None
+        if "poisson" not in models:
+            known["gain"] = known["offset"] = None
+        known["scale"] = self.scale if "speckle" in models else None
+        known["grain"] = self.config.noise.grain if self.config.noise.grain > 1 else None
+        return Noise(**{key: value for key, value in known.items() if value is not None})
+
+    @cached_property
+    def scale(self) -> Any:
+        """What speckled values are. Guessing wrong would pass unnoticed, so decibels must be declared."""
+        speckled = [noise.model == "speckle" for noise in self.given]
+        scale = self.config.noise.scale
+        if scale not in (None, "intensity") and not all(speckled):
+            raise ConfigError(
+                f"{self.config.label('noise', 'scale')} is {scale}, so every channel must be speckle."
+            )
+        for index in np.flatnonzero(speckled) if scale is None else ():
+            values = self._raw.of(index)
+            if np.sum(values < 0) > np.sum(values > 0):
+                raise ConfigError(
+                    f"{self.image.info.name} is mostly negative, but speckle multiplies intensities, which are not. "
+                    "If the values are decibels, set noise.scale to db. If they are fill, set image.nodata."
+                )
+        return scale or "intensity"
+
+    def extremes(self) -> tuple[tuple[float, float], ...]:
+        return self._with_alpha([channel.extremes for channel in self._channels])
+
+    def looks(self) -> tuple[float, ...]:
+        self._levels([Guide("speckle")] * len(self.numbers))
+        return self._with_alpha([noise.looks for noise in self.noise])
+
+    def each(self, value: Any, label: str) -> list[Any]:
+        """A setting for each channel, from one for all or a list. A list may count alpha or leave it out."""
+        if not isinstance(value, tuple) or len(value) == 1:
+            return [value[0] if isinstance(value, tuple) else value] * len(self.numbers)
+        if len(value) == self.image.info.channels:
+            return [value[number] for number in self.numbers]
+        if len(value) != len(self.numbers):
+            count = len(self.numbers)
+            raise ConfigError(
+                f"{label} lists {len(value)} values, but {self.image.info.name} has {count} "
+                f"channel{'s' * (count > 1)}. Give one value, or one for each channel."
+            )
+        return list(value)
+
+    def _with_alpha(self, values: list[Any]) -> tuple[Any, ...]:
+        """A tuple indexed by the image's channel numbers. Alpha's entry is never used."""
+        alpha = self.image.info.alpha
+        return tuple(values) if alpha is None or not values else (*values[:alpha], values[0], *values[alpha:])
+
+    def _given_noise(self) -> list[ChannelNoise]:
+        config = self.config
+        columns = [
+            self.each(getattr(config.noise, key), config.label("noise", key)) for key in ("model", *_MEASURED)
+        ]
+        assumed = next(filter(None, (stage.method.noise_model() for stage in config.stages)), None)
+        # A K in the image's own units would mean something else on another guide.
+        absolute = any(stage.method.guided and _is_absolute(stage) for stage in config.stages)
+        given = []
+        for model, *values in zip(*columns, strict=True):
+            model = assumed or (model if model != "auto" else "gaussian" if absolute else None)
+            given.append(ChannelNoise(model, *(None if value == "auto" else value for value in values)))
+        return given
+
+    @cached_property
+    def _raw(self) -> Sample:
+        return take_sample(self.image)
+
+    def _windows(self, index: int) -> Values:
+        if self.sample is None:
+            self.sample = self._raw
+            if self.scale != "intensity":
+                from anisotile.kernels.scales import to_intensity
+
+                windows = (replace(w, values=to_intensity(w.values, self.scale)) for w in self.sample.windows)
+                self.sample = replace(self.sample, windows=tuple(windows))
+        for stage, weights in zip(self.stages[self._advanced :], self.maps[self._advanced :], strict=True):
+            self.sample = self.sample.after(stage, self.coupled, weights)
+            self._advanced += 1
+        return self.sample.of(index)
+
+    def _guides(self, method: Method) -> list[Guide]:
+        if not method.guided:
+            return [Guide()] * len(self.numbers)
+        if method.noise_model() is None and any(stage.method.noise_model() for stage in self.config.stages):
+            # Speckle that another stage's options assume says nothing about this stage.
+            stated = self.each(self.config.noise.model, "noise.model")
+            if "speckle" not in stated:
+                raise ConfigError(
+                    "One stage assumes speckle and another does not. Set noise.model to speckle."
+                )
+        self.noise = [
+            noise.with_guide(channel) for noise, channel in zip(self.noise, self._channels, strict=True)
+        ]
+        return [noise.guide for noise in self.noise]
+
+    def _levels(self, guides: list[Guide]) -> list[float]:
+        """The noise level on each guide. After the first stage that asks, it is that of the noise left over."""
+        rows = list(zip(self.noise, self._channels, guides, strict=True))
+        if self.measured in ([], self._channels):
+            self.measured = self._channels
+            self.noise = [noise.with_level(channel, guide) for noise, channel, guide in rows]
+            return [noise.level(guide) for noise, guide in zip(self.noise, guides, strict=True)]
+        return [
+            estimate.gaussian_sigma(estimate.noise_curve(cut_patches(channel.guided(guide), channel.grain)))
+            if guide.model == "poisson"
+            else given.with_level(channel, guide).level(guide)
+            for given, (_, channel, guide) in zip(self.given, rows, strict=True)
+        ]
+
+    def _thresholds(self, settings: StageConfig, guides: list[Guide]) -> list[float]:
+        group, key, form = _threshold_form(settings)
+        label = self.config.label(group, key, len(self.stages))
+        if not isinstance(form, Relative) and form != "auto":
+            return [value * (_ROOT_2 if key == "sigma" else 1) for value in self.each(form, label)]
+        pairs = list(zip(self._channels, guides, strict=True))
+        if form == "auto" or form.noise is not None:
+            factors = [
+                settings.method.auto_k(self.grid, g.model) if form == "auto" else form.noise for g in guides
+            ]
+            k = [factor * level for factor, level in zip(factors, self._levels(guides), strict=True)]
+        elif form.percentile is not None:
+            k = [
+                _gradient_percentile(channel.guided(guide), self.grid, form.percentile)
+                for channel, guide in pairs
+            ]
+        elif self.image.info.dtype == np.uint8 and all(guide.model == "gaussian" for guide in guides):
+            k = [form.range * 255] * len(guides)
+        else:
+            k = [form.range * _span(channel.guided(guide)) for channel, guide in pairs]
+        return [significant(value) for value in k]
+
+
+def _lists_channels(method: Method, key: str, value: Any) -> bool:
+    """Whether an option holds an entry for each channel, and not one value that is itself a pair."""
+    if not isinstance(value, tuple):
+        return False
+    try:
+        type(method)(**{**dict(method), key: (value,)})
+    except ValidationError:
+        return True
+    return False
+
+
+def _threshold_form(settings: StageConfig) -> tuple[str, str, Any]:
+    """The group and key that hold a stage's threshold, and its value there."""
+    option = settings.method.threshold or "k"
+    if option != "k":
+        return "method", option, getattr(settings.method, option)
+    key = "k" if settings.conductance.sigma is None else "sigma"
+    return "conductance", key, getattr(settings.conductance, key)
+
+
+def _is_absolute(settings: StageConfig) -> bool:
+    form = _threshold_form(settings)[2]
+    return form.range is not None if isinstance(form, Relative) else form != "auto"
+
+
+def _span(values: Values) -> float:
+    finite = values[~np.isnan(values)]
+    return float(np.ptp(finite)) if finite.size else 0.0
+
+
+def _gradient_percentile(windows: Values, grid: Grid, percentile: float) -> float:
+    """Of the magnitude of the forward differences, which are what a link between two pixels sees."""
+    inner = tuple(slice(0, max(length - 1, 1)) for length in windows.shape[1:])
+    squares = np.zeros_like(windows[:, *inner])
+    for axis, h in enumerate(grid.spacing, start=1):
+        if windows.shape[axis] > 1:
+            squares += np.square(np.diff(windows, axis=axis)[:, *inner] / h)
+    squares = squares[~np.isnan(squares)]
+    return float(np.percentile(np.sqrt(squares), percentile)) if squares.size else 0.0
+
+
+def _as_settings(
+    stage: Stage, k: list[float], dt: list[float], path: str | None, weights: WeightMap | None
+) -> StageConfig:
+    """The stage as a config gives it. Defaults are spelt out, so a later change of them cannot change the run."""
+    method = stage.method
+    options = dict(method)
+    conductance: dict[str, Any] = {"function": stage.function} if method.default_function else {}
+    schedule: dict[str, Any] = {"iterations": stage.steps}
+    if method.threshold:
+        (conductance if method.threshold == "k" else options)[method.threshold] = one_or_each(k)
+    if weights:
+        conductance |= {"map": path, "map_scale": weights.scale}
+    if method.timed:
+        schedule["dt"] = one_or_each(dt)
+    if stage.k_decay != 1:
+        schedule["k_decay"] = stage.k_decay
+    groups = {"conductance": Conductance(**conductance)} if conductance else {}
+    return StageConfig(method=type(method)(**options), schedule=Schedule(**schedule), **groups)
