@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
+from anisotile import images
 from anisotile.config.schema import Conductance, ImageOptions
 from anisotile.errors import ConfigError, InputError
-from anisotile.images import open_image
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.resolve.job import WeightMap
 from anisotile.resolve.planes import working_values
@@ -18,9 +18,9 @@ def open_map(conductance: Conductance, target: ImageInfo, label: str) -> WeightM
     if conductance.map is None:
         return None
     try:
-        image = open_image(conductance.map)
+        image = images.open_image(conductance.map)
         if len(target.spatial_shape) == 3 and image.info.shape == target.spatial_shape:
-            image = open_image(conductance.map, ImageOptions(axes="ZYX"))
+            image = images.open_image(conductance.map, ImageOptions(axes="ZYX"))
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     info = image.info
