@@ -1,0 +1,92 @@
+"""Guides: pointwise functions of an image that make its noise uniform."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload
+from numpy.typing import NDArray
+
+from anisotile.kernels.arithmetic import fma, like, polynomial
+from anisotile.kernels.jit import inline, kernel
+
+Floats = NDArray[np.floating[Any]]
+
+#: Speckle's guide takes every value below this for this.
+LOG_FLOOR = 1e-30
+LN_2 = 0.6931471805599453
+
+
+@intrinsic
+def _split_exponent(_typing: Any, x: Any) -> Any:
+    """(m, e) with x = m · 2^e and √½ ≤ m < √2, for a positive normal x."""
+    bits = np.finfo(str(x)).nmant
+    root_half = int(np.array(math.sqrt(0.5), str(x)).view(f"i{x.bitwidth // 8}"))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = context.get_value_type(types.Integer.from_bitwidth(x.bitwidth))
+        raw, real = builder.bitcast(arguments[0], whole), arguments[0].type
+        exponent = builder.ashr(builder.sub(raw, whole(root_half)), whole(bits))
+        mantissa = builder.bitcast(builder.sub(raw, builder.shl(exponent, whole(bits))), real)
+        # AVX2 converts only 32-bit integers.
+        narrow = builder.trunc(exponent, context.get_value_type(types.int32))
+        return context.make_tuple(builder, signature.return_type, (mantissa, builder.sitofp(narrow, real)))
+
+    return types.UniTuple(x, 2)(x), generate
+
+
+def log(x: float) -> float:
+    """The natural logarithm of a positive normal number, in its own type."""
+    raise NotImplementedError("only for compiled code")
+
+
+@overload(log, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
+def _log(x: Any) -> Any:
+    # log m = 2 atanh(s) with s = (m − 1)/(m + 1), and |s| < 0.172.
+    coefficients = tuple(2 / (2 * n + 1) for n in reversed(range(5 if x.bitwidth == 32 else 10)))
+
+    def implementation(x: float) -> float:
+        mantissa, exponent = _split_exponent(x)
+        s = (mantissa - like(x, 1)) / (mantissa + like(x, 1))
+        return fma(exponent, LN_2, s * polynomial(s * s, coefficients))
+
+    return implementation
+
+
+@inline
+def floored_log(x: float, floor: float) -> float:
+    """log(max(x, floor)), and NaN for NaN."""
+    return log(x if x > like(x, floor) else like(x, floor)) if x == x else x
+
+
+@kernel
+def _take_logs(values: Floats) -> None:
+    for i in range(len(values)):
+        values[i] = floored_log(values[i], LOG_FLOOR)
+
+
+def log_guide(values: Floats, out: Floats | None = None) -> Floats:
+    """Speckle's guide, given the blurred image. NaN stays NaN. `out` is C-contiguous, and may be `values`."""
+    if out is None:
+        out = np.array(values, order="C")
+    elif out is not values:
+        out[...] = values
+    _take_logs(out.reshape(-1))
+    return out
+
+
+def poisson_terms(gain: float, offset: float) -> tuple[float, float]:
+    """(shift, factor), with which shot noise's guide is factor · √max(u + shift, 0)."""
+    return 3 * gain / 8 + offset / gain, 2 / math.sqrt(gain)
+
+
+def poisson_guide(values: Floats, gain: float, offset: float, out: Floats | None = None) -> Floats:
+    """The guide, of σ 1, for noise of variance gain · mean + offset. NaN stays NaN. `out` may be `values`."""
+    shift, factor = poisson_terms(gain, offset)
+    with np.errstate(over="ignore"):
+        guide = np.add(values, shift, out=out, dtype=values.dtype)
+    np.clip(guide, 0, np.finfo(values.dtype).max, out=guide)
+    np.sqrt(guide, out=guide)
+    guide *= factor
+    return guide
