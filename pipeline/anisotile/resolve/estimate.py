@@ -70,16 +70,17 @@ def shot_noise(curve: Curve, gain: float | None = None, offset: float | None = N
 
 
 def is_shot_noise(curve: Curve) -> bool:
-    """Whether the variance grows with brightness, by more than clipping at black explains."""
+    """Whether the variance grows with brightness, and clipping at black explains that no better."""
     if len(curve.mean) < 3:
         return False
     gain, offset, misfit = _line(curve, None, None)
-    left = curve.left_by_floor * curve.left_by_ceiling
-    _, flat_misfit = _fit(
-        np.ones((len(left), 1)), curve.variance / left, curve.weight * curve.left_by_ceiling**4
-    )
+    ones, weight = np.ones((len(curve.mean), 1)), curve.weight * curve.left_by_ceiling**4
+    _, as_constant = _fit(ones, curve.variance / curve.left_by_ceiling, weight)
+    _, as_clipped = _fit(ones, curve.variance / (curve.left_by_floor * curve.left_by_ceiling), weight)
     dark, bright = gain * curve.mean[[0, -1]] + offset
-    return bool(gain > 0 and bright > _RISE * dark and misfit + 8 < 0.5 * flat_misfit)
+    return bool(
+        gain > 0 and bright > _RISE * dark and misfit + 10 < as_constant / 2 and misfit < as_clipped + 10
+    )
 
 
 def speckle_looks(patches: Patches) -> float:

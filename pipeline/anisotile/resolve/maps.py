@@ -44,7 +44,7 @@ def open_map(conductance: Conductance, target: ImageInfo, label: str) -> WeightM
 
 
 def _range(image: Image) -> tuple[float, float]:
-    """The whole map's lowest and highest value, with 0 among them. A sample could miss a small painted area."""
+    """The extremes of 0 and the whole map. A sample could miss a small painted area."""
     low = high = 0.0
     for region in _blocks(image.info):
         values, _ = working_values(image.read(region), image.read_mask(region), image.info)
