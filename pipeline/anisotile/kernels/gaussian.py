@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from anisotile.kernels.lanes import (
-    WIDE,
-    WIDTH,
     Array,
     fused,
     greater,
+    lane_count,
     lanes_inline,
     lanes_kernel,
     lanes_loop,
@@ -76,7 +75,7 @@ def _weigh(target: Array, centre: Array, stride: int, slot: int, taps: Array, sp
     """Sum a ring of 2 · radius + 1 lines, `stride` apart, in which `centre` has the place `slot`."""
     radius = len(taps) - 1
     depth = 2 * radius + 1
-    for i in range(span[0], span[1], WIDE):
+    for i in range(span[0], span[1], 2 * lane_count(target)):
         middle = load_wide(centre, i)
         total = middle * 0
         for k in range(radius, 0, -1):
@@ -106,7 +105,7 @@ def blur_across(target: Array, ring: Array, slot: int, part: int, gaussian: Gaus
 @lanes_loop
 def split_nodata(pair: Array, original: Array, span: Span) -> None:
     """Zero `pair[0]` where the original is NaN, and write the validity, 0 or 1, to `pair[1]`."""
-    for i in range(span[0], span[1], WIDTH):
+    for i in range(span[0], span[1], lane_count(pair)):
         u = load(original, i)
         valid = u == u
         store(pair[0], i, where(valid, load(pair[0], i), 0))
@@ -116,7 +115,7 @@ def split_nodata(pair: Array, original: Array, span: Span) -> None:
 @lanes_loop
 def renormalise(blurred: Array, validity: Array, original: Array, span: Span) -> None:
     """Divide by the blurred validity, and put the original's NaN back."""
-    for i in range(span[0], span[1], WIDTH):
+    for i in range(span[0], span[1], lane_count(blurred)):
         u = load(original, i)
         store(blurred, i, where(u == u, load(blurred, i) / load(validity, i), u))
 
@@ -124,7 +123,7 @@ def renormalise(blurred: Array, validity: Array, original: Array, span: Span) ->
 @lanes_loop
 def _rescale(target: Array, slab: Array, factor: float, span: Span) -> None:
     limit = largest(slab)
-    for i in range(span[0], span[1], WIDTH):
+    for i in range(span[0], span[1], lane_count(target)):
         store(target, i, greater(-limit, lesser(limit, load(slab, i) * factor)))
 
 
