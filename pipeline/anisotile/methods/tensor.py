@@ -1,11 +1,12 @@
 """Tensor diffusion, u_t = div(D ∇u): smoothing that is steered by the structure tensor."""
 
+import math
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from anisotile.methods.base import Floats, Function, Grid, Method, NoiseModel, Stage, Tile
-from anisotile.methods.blur import Sigma, blur_radii
+from anisotile.methods.blur import Sigma, blur_radii, blur_taps
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
@@ -46,10 +47,39 @@ class _Steered(Method):
         return 6.0 if grid.ndim == 2 else 30.0
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
-        raise NotImplementedError
+        return 2 * math.prod(shape) * itemsize + (16 << 20)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
-        raise NotImplementedError
+        from anisotile.kernels.tensor import Channel, diffuse
+
+        guides = [stage.guides[channel] for channel in tile.channels]
+        k, schedule = [stage.k[channel] for channel in tile.channels], []
+        for step in range(steps.stop):
+            if step in steps:
+                schedule.append(
+                    [Channel(own, g.model, g.gain, g.offset) for own, g in zip(k, guides, strict=True)]
+                )
+            k = [own * stage.k_decay for own in k]
+        return diffuse(
+            tile.values,
+            tile.keep,
+            schedule,
+            dt=stage.dt[tile.channels[0]],
+            spacing=stage.grid.spacing,
+            presmooth=blur_taps(self.presmooth, stage.grid),
+            integration=blur_taps(self.integration, stage.grid),
+            law=self._law(stage),
+            holes=tile.holes,
+            weights=tile.weights,
+        )
+
+    def _law(self, stage):
+        from anisotile.kernels.conductance import CODES
+        from anisotile.kernels.tensor_cells import Law
+
+        if self.name == "coherence-enhancing":
+            return Law(CODES["exponential"], float(self.across), 0.0, True)
+        return Law(CODES[stage.function], 0.0, float(getattr(self, "along", 0.0)), False)
 
 
 class Tensor(_Steered):
