@@ -4,7 +4,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PrivateAttr, SerializeAsAny
 
-from anisotile.methods.base import Auto, Function, Method, NonNegative, Positive, Settings, Threshold
+from anisotile.methods.base import (
+    Auto,
+    Function,
+    Method,
+    NonNegative,
+    Positive,
+    Relative,
+    Settings,
+    Threshold,
+)
 from anisotile.methods.program import Scale
 
 MAX_STEPS = 100_000
@@ -22,8 +31,8 @@ class Conductance(Settings):
     k: Threshold = "auto"
     """The gradient that counts as an edge: `auto`, a number, a list with one for each channel, or one of
     `{noise: 1.0}` (× the noise level), `{percentile: 90}` (of the gradient), `{range: 0.09}` (× the range)."""
-    sigma: NonNegative | tuple[NonNegative, ...] | None = None
-    """Instead of `k`, which is then √2 · sigma."""
+    sigma: NonNegative | tuple[NonNegative, ...] | Relative | None = None
+    """Instead of `k`, and in its forms. K is √2 · sigma."""
     map: str | None = None
     """Path of an image of weights in 0..1, relative to the config file. Where it is 0 nothing changes."""
     map_scale: Auto | Positive = "auto"

@@ -202,24 +202,22 @@ class Resolver:
     def _thresholds(self, settings: StageConfig, guides: list[Guide]) -> list[float]:
         group, key, form = _threshold_form(settings)
         label = self.config.label(group, key, len(self.stages))
+        unit = _ROOT_2 if key == "sigma" else 1.0
         if not isinstance(form, Relative) and form != "auto":
-            return [value * (_ROOT_2 if key == "sigma" else 1) for value in self.each(form, label)]
+            return [value * unit for value in self.each(form, label)]
         pairs = list(zip(self._channels, guides, strict=True))
-        if form == "auto" or form.noise is not None:
-            factors = [
-                settings.method.auto_k(self.grid, g.model) if form == "auto" else form.noise for g in guides
-            ]
+        if form == "auto":
+            factors = [settings.method.auto_k(self.grid, guide.model) for guide in guides]
             k = [factor * level for factor, level in zip(factors, self._levels(guides), strict=True)]
+        elif form.noise is not None:
+            k = [form.noise * level for level in self._levels(guides)]
         elif form.percentile is not None:
-            k = [
-                _gradient_percentile(channel.guided(guide), self.grid, form.percentile)
-                for channel, guide in pairs
-            ]
+            k = [_gradient_percentile(one.guided(guide), self.grid, form.percentile) for one, guide in pairs]
         elif self.image.info.dtype == np.uint8 and all(guide.model == "gaussian" for guide in guides):
-            k = [form.range * 255] * len(guides)
+            return [form.range * 255 * unit] * len(guides)
         else:
             k = [form.range * _span(channel.guided(guide)) for channel, guide in pairs]
-        return [significant(value) for value in k]
+        return [significant(value * unit) for value in k]
 
 
 def _lists_channels(method: Method, key: str, value: Any) -> bool:
