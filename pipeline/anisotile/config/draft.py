@@ -38,6 +38,7 @@ class Draft:
     stages: int = 1
     #: Keys from a config that an override has made pointless if its new method or noise model has no use for them.
     inherited: set[Address] = field(default_factory=set)
+    overridden: set[Address] = field(default_factory=set)
 
     @classmethod
     def read(cls, tree: Any, origin: str, folder: str = "") -> "Draft":
@@ -81,7 +82,6 @@ class Draft:
         ):
             self._drop_stages()
             self.stages = 1 + max(int(path[1]) for path, _ in leaves if path[0] == "stages")
-        given: set[Address] = set()
         # The method first, since it decides what the other keys mean.
         for path, entry in sorted(leaves, key=lambda leaf: leaf[0][-2:] != ("method", "name")):
             if path == ("method", "name") and self.stages > 1:
@@ -90,8 +90,8 @@ class Draft:
             group, key, *below = path[2 * staged :]
             for number in self._stages_meant(path, entry):
                 address = (number, group, key)
-                self._make_way(address, entry, given)
-                given.add(address)
+                self._make_way(address, entry)
+                self.overridden.add(address)
                 self.inherited.discard(address)
                 if is_null(entry.value):
                     self.entries.pop(address, None)
@@ -140,9 +140,9 @@ class Draft:
             entry.says(f"this config has {self.stages} stages. Say which one, as in stages.0.{name}.")
         )
 
-    def _make_way(self, address: Address, entry: Entry, given: set[Address]) -> None:
+    def _make_way(self, address: Address, entry: Entry) -> None:
         number, group, key = address
-        older = {other for other in self.entries if other[0] == number and other not in given}
+        older = {other for other in self.entries if other[0] == number and other not in self.overridden}
         if (group, key) == ("method", "name") and as_name(str(entry.value)) != self.method_name(number or 0):
             self.inherited |= older
             excluded = [other for other in older if other[1] == "method"]
@@ -152,9 +152,9 @@ class Draft:
             if (group, key) == ("noise", "model"):
                 self.inherited |= older
             rivals = next((pair for pair in _RIVALS if key in pair and group in STAGE_GROUPS), set()) - {key}
-            excluded = [other for other in older if other[1] == group and other[2] in rivals]
+            excluded = [(number, group, rival) for rival in rivals]
         for other in excluded:
-            del self.entries[other]
+            self.entries.pop(other, None)
 
 
 def uses(name: str, group: str, key: str) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.representer import SafeRepresenter
 
 from anisotile.errors import ConfigError
 
@@ -23,6 +24,7 @@ _MARKS = (
 )
 _BLANKS = "\t \u00a0\u2002\u2003\u2007\u2009\u202f\u3000"
 _CURLY = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
+_UNTIDY = re.compile(f"[{_BLANKS.replace(' ', '')}{_CURLY}\ufeff\u200b]")
 
 
 class Bare(str):
@@ -76,16 +78,30 @@ def parse(text: str, name: str, *, numbered: bool = True) -> Any:
 
 
 def dump(tree: Any) -> str:
+    """YAML that `parse` reads back: mappings as blocks, and lists of scalars on one line."""
     yaml = YAML(typ="safe", pure=True)
+    yaml.Representer = _Representer
     yaml.default_flow_style = None
-    yaml.width = 110
-    yaml.representer.sort_base_mapping_type_on_output = False
-    yaml.representer.add_representer(
-        dict, lambda representer, data: representer.represent_mapping("tag:yaml.org,2002:map", data, False)
-    )
+    yaml.width = 10_000
     stream = io.StringIO()
     yaml.dump(tree, stream)
-    return stream.getvalue()
+    return _UNTIDY.sub(lambda match: f"\\u{ord(match[0]):04x}", stream.getvalue())
+
+
+class _Representer(SafeRepresenter):
+    def block(self, mapping: dict[str, Any]) -> Any:
+        return self.represent_mapping("tag:yaml.org,2002:map", list(mapping.items()), flow_style=False)
+
+    def text(self, text: str) -> Any:
+        # Only in double quotes can `dump` escape what `parse` would tidy away.
+        return self.represent_scalar("tag:yaml.org,2002:str", text, '"' if _UNTIDY.search(text) else None)
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+_Representer.add_representer(dict, _Representer.block)
+_Representer.add_representer(str, _Representer.text)
 
 
 def _tidied(text: str) -> str:
