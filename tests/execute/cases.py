@@ -1,5 +1,6 @@
 """Seeded random jobs, and their results worked out without tiles."""
 
+import hashlib
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from anisotile.resolve.job import Job, WeightMap
 
 
 class Shuffle(Method):
-    """Not a diffusion: nothing fades with distance, so a halo one pixel short is far off. Needs no compiler."""
+    """Nothing fades with distance here, so a halo one pixel short is far off. It needs no compiler."""
 
     name = "shuffle"
     distance: int = 1
@@ -40,7 +41,12 @@ class Shuffle(Method):
         return u[:, *tile.keep]
 
 
-class Masked(ArrayImage):
+class Held(ArrayImage):
+    def fingerprint(self):
+        return hashlib.sha256(self.array.tobytes()).hexdigest()
+
+
+class Masked(Held):
     def __init__(self, array, info, mask):
         super().__init__(array, replace(info, has_mask=True))
         self.mask = mask
@@ -49,8 +55,17 @@ class Masked(ArrayImage):
         return self.mask[region]
 
 
+def noise(shape, dtype="uint8", seed=0):
+    return np.random.default_rng(seed).integers(0, 200, shape).astype(dtype)
+
+
+def snapshot(folder):
+    """Every path under a folder, with the content of each file."""
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
 def image_of(array, axes, **facts):
-    return ArrayImage(array, ImageInfo("array", array.shape, axes, array.dtype, (1,) * array.ndim, **facts))
+    return Held(array, ImageInfo("array", array.shape, axes, array.dtype, (1,) * array.ndim, **facts))
 
 
 def job_of(image, steps=(3,), *, distance=1, coupled=False, maps=None, execution=None, **tiling):

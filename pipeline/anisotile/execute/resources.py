@@ -1,5 +1,6 @@
 """The cores and memory that this process may really use."""
 
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -35,6 +36,12 @@ def usable_memory() -> int:
     slurm = 2**20 * (_number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * cores)
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     return min(free, slurm or free, *cgroup_limits()[1])
+
+
+def release_freed_memory() -> None:
+    """Make glibc hand back what it keeps for threads that have ended, or the next phase would add to it."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _number(variable: str) -> int:

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from anisotile.execute.values import Encoding
 from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.grid import shape_of
 from anisotile.methods.base import Floats
 from anisotile.methods.program import Program
-from anisotile.plan.regions import shape_of, within
+from anisotile.plan.regions import within
 from anisotile.resolve.job import WeightMap
 from anisotile.resolve.planes import channels_in, has_holes, read_weights, working_values
 

@@ -45,7 +45,7 @@ class Encoding:
 
 
 def saturate(values: NDArray[Any], out: NDArray[Any]) -> None:
-    """Cast to the nearest finite value of `out`'s type, halves to even. What NaN gives an integer is undefined."""
+    """Cast to the nearest finite value of the type, halves to even. NaN gives an arbitrary integer."""
     with np.errstate(invalid="ignore", over="ignore"):
         if np.can_cast(values.dtype, out.dtype):
             out[...] = values

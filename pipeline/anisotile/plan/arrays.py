@@ -4,9 +4,11 @@ import math
 
 from anisotile.config.schema import Tiling
 from anisotile.images.base import ImageInfo, Region
+from anisotile.images.grid import chunk_counts, shape_of
 from anisotile.methods.program import Program
 from anisotile.plan.passes import (
     Pass,
+    Price,
     Stops,
     cheapest_split,
     diffusion_nanoseconds,
@@ -15,7 +17,7 @@ from anisotile.plan.passes import (
     mean_window,
     unmixed_unit,
 )
-from anisotile.plan.regions import Shape, count_cells, grid_shape, shape_of, spread
+from anisotile.plan.regions import Shape, count_cells, spread
 
 #: Tiles are cut to this many values, so that the scratch memory stays small beside a large array.
 _LARGEST_TILE = 2**24
@@ -42,20 +44,20 @@ def plan_in_memory(
 def passes_for_tile(
     program: Program, info: ImageInfo, region: Region, tiling: Tiling, tile: Shape
 ) -> tuple[Pass, ...]:
-    def price(stops: Stops) -> tuple[float, tuple[Pass, ...]]:
+    def price(stops: Stops) -> tuple[Price, tuple[Pass, ...]]:
         passes = lay_passes(program, info, region, stops)
         cost = 0.0
         for one in passes:
             each = diffusion_nanoseconds(program, one, info) + _COPY_NANOSECONDS
             cost += count_cells(one.area, tile) * (mean_window(one, tile, info) * each + _TILE_NANOSECONDS)
-        return cost, passes
+        return (0, cost), passes
 
     if tiling.steps_per_pass == "auto":
-        cost, single = price((program.steps,))
+        (_, cost), single = price((program.steps,))
         each = diffusion_nanoseconds(program, single[0], info) + 2 * _COPY_NANOSECONDS
         if cost < 1.1 * math.prod(shape_of(region)) * each + _TILE_NANOSECONDS:
             return single
-    return cheapest_split(program, tiling, price)[1]
+    return cheapest_split(program, tiling, price)
 
 
 def _even_tile(shape: Shape, unit: Shape, info: ImageInfo, workers: int) -> Shape:
@@ -63,8 +65,8 @@ def _even_tile(shape: Shape, unit: Shape, info: ImageInfo, workers: int) -> Shap
     free = [axis for axis in info.plane_axes + info.channel_axes if unit[axis] == 1]
     counts = [1] * len(shape)
     while True:
-        tile = grid_shape(shape, tuple(counts))
-        count = math.prod(grid_shape(shape, tile))
+        tile = chunk_counts(shape, tuple(counts))
+        count = math.prod(chunk_counts(shape, tile))
         busy = count / (-(-count // workers) * workers)
         if (busy > 0.85 and math.prod(tile) <= _LARGEST_TILE) or all(
             tile[axis] == 1 for axis in (*free, *info.spatial_axes)

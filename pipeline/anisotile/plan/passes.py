@@ -1,7 +1,6 @@
 """Cutting a program into passes, and what each of them covers."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,13 +8,18 @@ from typing import TypeVar
 from anisotile.config.schema import Tiling
 from anisotile.errors import ConfigError
 from anisotile.images.base import ImageInfo, Region
+from anisotile.images.grid import shape_of
 from anisotile.methods.program import Program
-from anisotile.plan.regions import Shape, grown, shape_of, spread
+from anisotile.plan.regions import Shape, grown, spread
 
 T = TypeVar("T")
 
+_MOST_PASSES = 10_000
+
 #: The step at which each pass ends.
 Stops = tuple[int, ...]
+#: The memory that is needed where it is more than there is, and otherwise 0; then the time.
+Price = tuple[int, float]
 
 
 @dataclass(frozen=True)
@@ -42,20 +46,17 @@ def stops_every(program: Program, length: int) -> Stops:
     return (*inner, program.steps)
 
 
-def cheapest_split(
-    program: Program, tiling: Tiling, price: Callable[[Stops], tuple[float, T]]
-) -> tuple[Stops, T]:
-    """Try ever more passes until that stops paying. `price` gives a cost, and what was chosen to get it."""
-    best: tuple[float, Stops, T] | None = None
+def cheapest_split(program: Program, tiling: Tiling, price: Callable[[Stops], tuple[Price, T]]) -> T:
+    """Try ever more passes until that stops paying, and return what `price` chose for the cheapest."""
+    prices = map(price, _splits(program, tiling))
+    best, choice = next(prices)
     worse = 0
-    for stops in _splits(program, tiling):
-        cost, choice = price(stops)
-        if best is None or cost < best[0]:
-            best, worse = (cost, stops, choice), 0
-        elif math.isfinite(best[0]) and (worse := worse + 1) == 3:
+    for cost, other in prices:
+        if cost < best:
+            best, choice, worse = cost, other, 0
+        elif not best[0] and (worse := worse + 1) == 2:
             break
-    assert best is not None
-    return best[1:]
+    return choice
 
 
 def _splits(program: Program, tiling: Tiling) -> Iterator[Stops]:
@@ -64,7 +65,7 @@ def _splits(program: Program, tiling: Tiling) -> Iterator[Stops]:
         return
     yield (program.steps,)
     count, length = 1, program.steps
-    while length > 1:
+    while length > 1 and count < _MOST_PASSES:
         count = max(count * 3 // 2, -(-program.steps // (length - 1)))
         length = -(-program.steps // count)
         yield stops_every(program, length)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from anisotile.errors import ConfigError
 from anisotile.images.base import ImageInfo, Region
+from anisotile.images.grid import chunk_counts, shape_of
 
 Shape = tuple[int, ...]
 Roi = tuple[int, int, int, int]
@@ -24,10 +25,6 @@ def roi_region(info: ImageInfo, roi: Roi | None) -> Region:
         )
     chosen = dict(zip(info.spatial_axes[-2:], (slice(y, y + height), slice(x, x + width)), strict=True))
     return tuple(chosen.get(axis, part) for axis, part in enumerate(info.whole))
-
-
-def shape_of(region: Region) -> Shape:
-    return tuple(part.stop - part.start for part in region)
 
 
 def spread(spatial: Sequence[int], info: ImageInfo, others: Sequence[int] | None = None) -> Shape:
@@ -49,13 +46,8 @@ def within(region: Region, outer: Region) -> Region:
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True))
 
 
-def grid_shape(shape: Shape, cell: Shape) -> Shape:
-    """How many cells cover each axis."""
-    return tuple(-(-length // size) for length, size in zip(shape, cell, strict=True))
-
-
 def count_cells(region: Region, cell: Shape) -> int:
-    return math.prod(grid_shape(shape_of(region), cell))
+    return math.prod(chunk_counts(shape_of(region), cell))
 
 
 def cells(region: Region, cell: Shape) -> Iterator[Region]:

@@ -1,0 +1,174 @@
+"""Starting a dask cluster or connecting to one, with a deadline."""
+
+import json
+import logging
+import os
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client, LocalCluster
+
+from anisotile import images
+from anisotile.config.schema import Execution
+from anisotile.errors import ConfigError, RunError, log
+from anisotile.plan.costs import Machine
+
+T = TypeVar("T")
+
+_LOOPBACK = "127.0.0.1"
+_SLURM_BYTES_PER_CORE = 2_000_000_000
+
+
+def patience() -> float:
+    """How many seconds each check before the run may take: dask's own time limit for connecting."""
+    return parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+
+
+def in_time(call: Callable[[], T], seconds: float) -> T:
+    """The call's result, or `TimeoutError`. Many of dask's calls wait for ever on a silent peer."""
+    outcome: Future[T] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return outcome.result(seconds)
+
+
+@contextmanager
+def connect(execution: Execution, local: Machine | None) -> Iterator[Client]:
+    with ExitStack() as stack:
+        target: Any
+        if local:
+            target = stack.enter_context(_local_cluster(local))
+        elif execution.scheduler == "slurm":
+            target = stack.enter_context(_slurm_cluster(execution))
+        else:
+            target = execution.scheduler if "://" in execution.scheduler else _address_in(execution.scheduler)
+        try:
+            client = in_time(lambda: Client(target, set_as_default=False), patience() + 1)
+        except Exception as error:
+            name = images.public_name(target) if isinstance(target, str) else target.scheduler_address
+            raise ConfigError(
+                f"execution.scheduler: no dask scheduler answers at {name} "
+                f"({str(error) or f'nothing came in {patience():g} s'}). Check the address, and that "
+                "`dask scheduler` is running there."
+            ) from error
+        stack.callback(client.close, timeout=2)
+        if isinstance(target, str) or find_spec("bokeh"):
+            log.info("Dashboard: %s", client.dashboard_link)
+        else:
+            log.info("The dashboard needs bokeh: pip install 'anisotile[cluster]'")
+        yield client
+
+
+def _address_in(file: str) -> str:
+    """The scheduler may have been started a moment ago, and not have written its file yet."""
+    deadline = time.monotonic() + (patience() if os.sep in file or "." in file else 0)
+    announced = False
+    while True:
+        try:
+            with open(os.path.expanduser(file)) as stream:
+                return str(json.load(stream)["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() >= deadline:
+                raise ConfigError(
+                    f"execution.scheduler: {file} is not a dask scheduler file ({error}). Give threads, "
+                    "processes, slurm, an address such as tcp://host:8786, or the file that "
+                    "`dask scheduler --scheduler-file` writes."
+                ) from error
+        if not announced:
+            log.info("Waiting for the scheduler file %s.", file)
+            announced = True
+        time.sleep(0.2)
+
+
+@contextmanager
+def _local_cluster(machine: Machine) -> Iterator[LocalCluster]:
+    settings = {
+        # The default hands memory back after every tile, and faults it in again for the next.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+        "distributed.worker.profile.enabled": False,
+    }
+    with (
+        tempfile.TemporaryDirectory(prefix="anisotile-", ignore_cleanup_errors=True) as folder,
+        ExitStack() as stack,
+    ):
+        try:
+            with dask.config.set(settings):
+                cluster = LocalCluster(
+                    n_workers=machine.processes,
+                    threads_per_worker=machine.threads,
+                    processes=True,
+                    # The plan keeps to the budget, and workers hold no results that dask could spill.
+                    memory_limit=0,
+                    host=_LOOPBACK,
+                    dashboard_address=f"{_LOOPBACK}:0",
+                    worker_dashboard_address=None,
+                    local_directory=folder,
+                    silence_logs=logging.CRITICAL,
+                )
+        except RuntimeError as error:
+            raise RunError(
+                f"The local cluster did not start: {error} In a script, call anisotile under "
+                '`if __name__ == "__main__":`, or use the scheduler `threads`.'
+            ) from error
+        yield stack.enter_context(cluster)
+
+
+@contextmanager
+def _slurm_cluster(execution: Execution) -> Iterator[Any]:
+    try:
+        from dask_jobqueue import SLURMCluster
+    except ImportError:
+        raise ConfigError(
+            "The scheduler `slurm` needs dask-jobqueue: pip install 'anisotile[cluster]'"
+        ) from None
+    if not shutil.which("sbatch"):
+        raise ConfigError(
+            "execution.scheduler is slurm, but `sbatch` is not on the PATH. Run on a login node."
+        )
+    options = dict(execution.cluster)
+    site = dask.config.get("jobqueue.slurm")
+    try:
+        cores = int(options.setdefault("cores", site.get("cores") or 1))
+        memory = cores * _SLURM_BYTES_PER_CORE if execution.memory == "auto" else execution.memory
+        options.setdefault("memory", site.get("memory") or f"{memory}B")
+        # Threads share one interpreter and one compiled kernel.
+        options.setdefault("processes", site.get("processes") or 1)
+        scheduler = options.get("scheduler_options") or site.get("scheduler-options") or {}
+        options["scheduler_options"] = {"dashboard_address": f"{_LOOPBACK}:0", **scheduler}
+        jobs = options.pop("jobs", 1 if execution.workers == "auto" else -(-execution.workers // cores))
+        if type(jobs) is not int or jobs < 1:
+            raise ValueError(f"jobs is {jobs!r}, and must be a whole number from 1 up")
+        cluster = SLURMCluster(n_workers=jobs, **options)
+    except (TypeError, ValueError, RuntimeError, AttributeError, OSError) as error:
+        raise ConfigError(f"execution.cluster: SLURM jobs could not be submitted. {error}") from error
+    with cluster:
+        yield cluster
+
+
+def queued_jobs(client: Client) -> int | None:
+    """How many of the cluster's SLURM jobs wait or run. None for another cluster, or if SLURM is silent."""
+    jobs = {str(getattr(job, "job_id", "")) for job in list(getattr(client.cluster, "workers", {}).values())}
+    if type(client.cluster).__name__ != "SLURMCluster":
+        return None
+    try:
+        command = ["squeue", "--me", "--noheader", "--format=%i"]
+        listed = subprocess.run(command, capture_output=True, text=True, check=True, timeout=patience())
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return len(jobs & set(listed.stdout.split()))

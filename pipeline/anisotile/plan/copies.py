@@ -1,0 +1,61 @@
+"""Copying a source into better chunks, when its own would be decoded many times over."""
+
+import math
+from dataclasses import dataclass, replace
+
+from anisotile.images.base import ImageInfo, Region
+from anisotile.images.grid import shape_of
+from anisotile.plan import costs
+from anisotile.plan.costs import Machine
+from anisotile.plan.regions import Shape
+
+_SIDE = 512
+#: Larger parts would not make the copy faster.
+_ENOUGH_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Copy:
+    area: Region
+    chunks: Shape
+    #: What is read at once: whole chunks of the copy that cover a chunk of the source.
+    part: Shape
+    threads: int
+    thread_bytes: int
+    seconds: float
+
+
+def plan_copy(info: ImageInfo, area: Region, machine: Machine, fixed: Shape | None = None) -> Copy:
+    """The copy with the squarest chunks that memory allows, or with the `fixed` ones of an earlier run."""
+    lengths = shape_of(area)
+    if fixed is None:
+        stored = tuple(map(min, info.chunks, lengths))
+        # Channels that are stored together stay together.
+        wanted = [stored[axis] if axis in info.channel_axes else 1 for axis in range(len(lengths))]
+        for axis in info.spatial_axes[-2:]:
+            wanted[axis] = min(_SIDE, lengths[axis])
+        chunks = list(map(min, stored, wanted))
+        for axis in reversed(info.spatial_axes[-2:]):
+            while chunks[axis] * 2 <= wanted[axis]:
+                larger = (*chunks[:axis], chunks[axis] * 2, *chunks[axis + 1 :])
+                if _sized(info, area, larger, machine).thread_bytes > min(
+                    machine.thread_memory, _ENOUGH_BYTES
+                ):
+                    break
+                chunks[axis] *= 2
+        fixed = tuple(chunks)
+    return _sized(info, area, fixed, machine)
+
+
+def _sized(info: ImageInfo, area: Region, chunks: Shape, machine: Machine) -> Copy:
+    lengths, itemsize = shape_of(area), info.dtype.itemsize
+    part = tuple(-(-min(a, n) // b) * b for a, b, n in zip(info.chunks, chunks, lengths, strict=True))
+    masked = info.has_mask or info.alpha is not None
+    held = costs.reading_bytes(math.prod(map(min, part, lengths)), itemsize, info.chunks, masked)
+    need = costs.with_slack(held + 3 * math.prod(chunks) * itemsize)
+    threads = max(min((machine.memory - costs.PROCESS_BYTES) // need, machine.threads), 1)
+    decoded = costs.decoded_values(area, (0,) * len(area), part, info.shape, info.chunks)
+    time = costs.reading_nanoseconds(decoded, itemsize, info.chunks)
+    time += costs.writing_nanoseconds(math.prod(lengths), itemsize, chunks)
+    seconds = costs.elapsed_seconds(time, area, part, replace(machine, threads=threads).workers)
+    return Copy(area, chunks, part, threads, need, seconds)

@@ -1,0 +1,197 @@
+"""What a batch of tiles costs: an estimate of its time, and a bound on its memory."""
+
+import math
+from dataclasses import dataclass
+
+from anisotile.images.base import ImageInfo, Region
+from anisotile.images.grid import chunk_counts, shape_of
+from anisotile.methods.program import Program
+from anisotile.plan.passes import Pass, diffusion_nanoseconds, mean_window
+from anisotile.plan.regions import Shape, count_cells, grown
+
+#: What a process holds before its first pixel: the interpreter, the libraries and the compiler at its peak.
+PROCESS_BYTES = 330_000_000
+#: What the client of a cluster holds, with the scheduler inside it.
+CLIENT_BYTES = 300_000_000
+
+# Nanoseconds on one core. Only their proportions decide anything.
+_DECODE_BYTE = 0.8
+_ENCODE_BYTE = 1.5
+_CONVERT_VALUE = 2.0
+_CHUNK = 3e4
+_PLANE = 1e5
+_TILE = 1e6
+_BATCH = 3e6
+
+#: The allocator keeps some of what is freed, in each thread.
+_SLACK = 1.2
+_PYRAMID_PIECE_BYTES = 20_000_000
+_THREAD_BYTES = 10_000_000
+
+
+@dataclass(frozen=True)
+class Machine:
+    """Where tiles are computed."""
+
+    processes: int
+    #: In each process.
+    threads: int
+    #: For each process, `PROCESS_BYTES` included.
+    memory: int
+
+    @property
+    def workers(self) -> int:
+        return self.processes * self.threads
+
+    @property
+    def thread_memory(self) -> int:
+        return (self.memory - PROCESS_BYTES) // self.threads
+
+
+@dataclass(frozen=True)
+class Work:
+    """What the planner knows of a run."""
+
+    program: Program
+    source: ImageInfo
+    region: Region
+    #: The type and the preferred chunks of the output.
+    itemsize: int
+    chunks: Shape
+    maps: tuple[ImageInfo, ...] = ()
+    pyramid: bool = False
+    #: What each process holds besides, however many threads it has.
+    resident: int = 0
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Each is a multiple of the one before, along every axis."""
+
+    chunks: Shape
+    tile: Shape
+    batch: Shape
+
+
+def decoded_values(area: Region, halo: Shape, batch: Shape, shape: Shape, chunks: Shape) -> float:
+    """How many values are decoded when each batch reads its window from these chunks."""
+    total = 1.0
+    for part, depth, size, whole, chunk in zip(area, halo, batch, shape, chunks, strict=True):
+        count = -(-(part.stop - part.start) // size)
+        hull = (
+            min(-(-(part.stop + depth) // chunk) * chunk, whole) - max(part.start - depth, 0) // chunk * chunk
+        )
+        aligned = size % chunk == 0 and part.start % chunk == 0
+        twice = 2 * -(-depth // chunk) * chunk if aligned else 2 * depth + chunk - 1
+        total *= min(hull + (count - 1) * twice, count * hull)
+    return total
+
+
+def reading_nanoseconds(values: float, itemsize: int, chunks: Shape) -> float:
+    size = math.prod(chunks)
+    return values * (itemsize * _DECODE_BYTE + (_CHUNK / size if size > 1 else 0))
+
+
+def writing_nanoseconds(values: float, itemsize: int, chunks: Shape) -> float:
+    return values * (itemsize * _ENCODE_BYTE + 5 * _CHUNK / math.prod(chunks))
+
+
+def pass_nanoseconds(work: Work, one: Pass, cut: Cut, stored: Shape) -> float:
+    """The time of a pass on one core. The input is read from chunks of the shape `stored`."""
+    info = work.source
+    reads, writes = _itemsizes(work, one)
+    chunks = cut.chunks if one.steps.start else stored
+    total = reading_nanoseconds(
+        decoded_values(one.area, one.halo, cut.batch, info.shape, chunks), reads, chunks
+    )
+    for weights in work.maps:
+        axes, own = info.spatial_axes[-2:], weights.spatial_axes[-2:]
+        chunks = tuple(
+            weights.chunks[own[axes.index(i)]] if i in axes else n for i, n in enumerate(cut.batch)
+        )
+        total += decoded_values(one.area, one.halo, cut.batch, info.shape, chunks) * _DECODE_BYTE
+    values = math.prod(shape_of(one.area))
+    planes = values / math.prod(shape_of(one.area)[axis] for axis in info.spatial_axes)
+    counts = chunk_counts(shape_of(one.area), cut.tile)
+    spatial = math.prod(counts[axis] for axis in info.spatial_axes)
+    each = diffusion_nanoseconds(work.program, one, info) + _CONVERT_VALUE
+    total += count_cells(one.area, cut.tile) * (mean_window(one, cut.tile, info) * each + _TILE)
+    total += planes * spatial * _PLANE + count_cells(one.area, cut.batch) * _BATCH
+    return total + writing_nanoseconds(values, writes, cut.chunks)
+
+
+def elapsed_seconds(nanoseconds: float, area: Region, batch: Shape, workers: int) -> float:
+    """The time until the last batch ends. Near the end, some workers have nothing left to do."""
+    share = math.prod(map(min, batch, shape_of(area))) / math.prod(shape_of(area))
+    if share * workers >= 1:
+        return nanoseconds * share / 1e9
+    return nanoseconds * (1 + share * (workers - 1) / 2) / workers / 1e9
+
+
+def reading_bytes(values: int, itemsize: int, chunks: Shape, masked: bool) -> int:
+    """The array that is read, and a chunk as it is stored, decoded and put in order."""
+    return values * (itemsize + masked * (itemsize + 2)) + 3 * math.prod(chunks) * itemsize
+
+
+def pass_bytes(work: Work, one: Pass, cut: Cut, stored: Shape) -> int:
+    """The most that one thread holds during a pass."""
+    info, program = work.source, work.program
+    reads, writes = _itemsizes(work, one)
+    floats = info.working_dtype.itemsize
+    area, limit = shape_of(one.area), shape_of(grown(one.area, one.halo, info.shape))
+    batch = tuple(map(min, cut.batch, area))
+    # Tiles shorter than the halo are joined into blocks.
+    block = [
+        min(max(-(-depth // size), 1) * size, length)
+        for size, depth, length in zip(cut.tile, one.halo, batch, strict=True)
+    ]
+
+    def with_halo(shape: list[int] | Shape) -> list[int]:
+        return [min(n + 2 * depth, most) for n, depth, most in zip(shape, one.halo, limit, strict=True)]
+
+    held, window = with_halo(batch), with_halo(block)
+    masked = info.has_mask or info.alpha is not None
+    if one.steps.start == 0:
+        total = reading_bytes(math.prod(held), reads, stored, masked)
+    else:
+        total = reading_bytes(math.prod(held), reads, cut.chunks, False)
+        if one.steps.stop == program.steps:
+            total += reading_bytes(math.prod(batch), info.dtype.itemsize, stored, False)
+    spatial = math.prod(held[axis] for axis in info.spatial_axes)
+    for weights in work.maps:
+        total += reading_bytes(spatial, weights.dtype.itemsize, weights.chunks, False) + 3 * spatial * 8
+    blocks = math.prod(-(-length // size) for length, size in zip(batch, block, strict=True))
+    if blocks > 1:
+        # The graph cuts out every halo, and joins a window one axis at a time.
+        total += (blocks * (math.prod(window) - math.prod(block)) + 2 * math.prod(window)) * reads
+
+    group = (info.channels if program.coupled else 1, *(window[axis] for axis in info.spatial_axes))
+    values = math.prod(group)
+    diffusing = program.scratch_bytes(one.steps, group, floats) + values * floats * bool(work.maps)
+    # The result, rounded and with its flags, and what is carried over from the input.
+    rounding = values * (floats + max(floats, 2 * min(writes, 4)) + 3 + (writes != reads) * writes)
+    total += values * (floats + reads * program.coupled) + max(diffusing, rounding)
+    total += (math.prod(block) + 3 * math.prod(cut.chunks)) * writes
+    return with_slack(total)
+
+
+def pyramid_bytes(work: Work, chunks: Shape) -> int:
+    """The most that one thread holds while it makes a chunk of a level from four of the level before."""
+    return (
+        with_slack(4 * math.prod(chunks) * (2 * work.itemsize + 4) + _PYRAMID_PIECE_BYTES)
+        if work.pyramid
+        else 0
+    )
+
+
+def with_slack(size: int) -> int:
+    return int(size * _SLACK) + _THREAD_BYTES
+
+
+def _itemsizes(work: Work, one: Pass) -> tuple[int, int]:
+    """Of what a pass reads, and of what it writes."""
+    floats = work.source.working_dtype.itemsize
+    return (
+        floats if one.steps.start else work.source.dtype.itemsize,
+        work.itemsize if one.steps.stop == work.program.steps else floats,
+    )

@@ -1,0 +1,230 @@
+"""The plan of a run from file to file: the quickest chunks, tiles, batches and passes that fit the memory."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from anisotile.config.schema import Tiling
+from anisotile.images.grid import chunk_counts, shape_of
+from anisotile.plan import costs
+from anisotile.plan.copies import Copy, plan_copy
+from anisotile.plan.costs import PROCESS_BYTES, Cut, Machine, Work
+from anisotile.plan.passes import Pass, Price, Stops, cheapest_split, given_tile, lay_passes, unmixed_unit
+from anisotile.plan.regions import Shape, count_cells, grown, spread
+
+#: A graph of more tiles would only be slower to build.
+_MOST_TILES = 64
+#: A tile that takes longer is too much to lose in an interruption.
+_LONGEST_SECONDS = 20
+#: A larger cut must save this share of the time, and as much again for each 100 MB that it adds.
+_WORTHWHILE = 0.005, 0.1
+_SMALLEST_SIDE = 16
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the first run fixes, since the work that it leaves is stored that way."""
+
+    chunks: Shape
+    stops: Stops
+    #: Of the source's copy, if there is one.
+    copy_chunks: Shape | None
+    #: Kept too where it fits, so that no finished chunk shares a tile with an unfinished one.
+    tile: Shape
+
+
+@dataclass(frozen=True)
+class Plan:
+    cut: Cut
+    passes: tuple[Pass, ...]
+    copy: Copy | None
+    #: As much of it as the memory lets the run use.
+    machine: Machine
+    #: The most that each of its processes will hold. It is over the machine's memory if nothing fits.
+    process_bytes: int
+    seconds: float
+
+    @property
+    def layout(self) -> Layout:
+        stops = tuple(one.steps.stop for one in self.passes)
+        return Layout(self.cut.chunks, stops, self.copy.chunks if self.copy else None, self.cut.tile)
+
+    @property
+    def tiles(self) -> int:
+        return sum(count_cells(one.area, self.cut.tile) for one in self.passes)
+
+    @property
+    def fits(self) -> bool:
+        return self.process_bytes <= self.machine.memory
+
+
+def plan_files(work: Work, tiling: Tiling, machine: Machine, earlier: Layout | None = None) -> Plan:
+    """The quickest plan that fits, or else the one that comes nearest."""
+    plans: list[Plan] = []
+    memory, threads = machine.memory, machine.threads
+    machine = replace(machine, memory=memory - work.resident)
+    while threads:
+        plans.append(_plan_chunks(work, tiling, replace(machine, threads=threads), earlier))
+        roomy = 2 * (plans[-1].process_bytes - PROCESS_BYTES) < machine.memory - PROCESS_BYTES
+        if roomy or (len(plans) > 1 and plans[-2].fits and plans[-2].seconds < plans[-1].seconds):
+            break
+        threads = threads * 2 // 3
+    best = min(plans, key=_rank)
+    return replace(
+        best, machine=replace(best.machine, memory=memory), process_bytes=best.process_bytes + work.resident
+    )
+
+
+def _rank(plan: Plan) -> Price:
+    return (0 if plan.fits else plan.process_bytes), plan.seconds
+
+
+def _plan_chunks(work: Work, tiling: Tiling, machine: Machine, earlier: Layout | None) -> Plan:
+    info, lengths = work.source, shape_of(work.region)
+    given = given_tile(tiling, info)
+    if earlier:
+        return _plan_copy(work, tiling, machine, earlier.chunks, earlier)
+    chunks = tuple(map(min, work.chunks, lengths))
+    if given:
+        # Each chunk has one writer, so chunks give way to a tile that they do not divide.
+        sides = zip(given, info.spatial_axes, strict=True)
+        kept = [chunks[a] if n >= lengths[a] or n % chunks[a] == 0 else n for n, a in sides]
+        chunks = spread(kept, info, chunks)
+    best = _plan_copy(work, tiling, machine, chunks, None)
+    # The format's chunks are given up only for memory, or to let idle workers shorten a long run.
+    while not best.fits or (best.seconds > 0.5 and count_cells(work.region, chunks) < 4 * machine.workers):
+        free = [a for a in info.plane_axes if chunks[a] > 1]
+        free = free or [a for a in info.spatial_axes if not given and chunks[a] >= 2 * _SMALLEST_SIDE]
+        free = free or [a for a in info.channel_axes if chunks[a] > 1]
+        if not free:
+            break
+        axis = max(free, key=chunks.__getitem__)
+        chunks = _with(chunks, axis, 1 << (chunks[axis] - 1).bit_length() - 1)
+        smaller = _plan_copy(work, tiling, machine, chunks, None)
+        if _rank(smaller) < _rank(replace(best, seconds=0.8 * best.seconds)):
+            best = smaller
+    return best
+
+
+def _plan_copy(work: Work, tiling: Tiling, machine: Machine, chunks: Shape, earlier: Layout | None) -> Plan:
+    info = work.source
+    area = grown(work.region, spread(work.program.halo(range(work.program.steps)), info), info.shape)
+    if earlier:
+        copy = plan_copy(info, area, machine, earlier.copy_chunks) if earlier.copy_chunks else None
+        return _Search(work, tiling, machine, chunks, copy, earlier).plan()
+    direct = _Search(work, tiling, machine, chunks, None, None).plan()
+    first = direct.passes[0]
+    decoded = costs.decoded_values(first.area, first.halo, direct.cut.batch, info.shape, info.chunks)
+    wide = any(a > b for a, b in zip(info.chunks, direct.cut.batch, strict=True))
+    if not wide or (direct.fits and decoded < 3 * math.prod(shape_of(area))):
+        return direct
+    copied = _Search(work, tiling, machine, chunks, plan_copy(info, area, machine), None).plan()
+    return min(direct, copied, key=_rank)
+
+
+class _Search:
+    """Grows tiles and batches from a single chunk, for as long as that pays and fits."""
+
+    def __init__(
+        self,
+        work: Work,
+        tiling: Tiling,
+        machine: Machine,
+        chunks: Shape,
+        copy: Copy | None,
+        earlier: Layout | None,
+    ) -> None:
+        self.work, self.tiling, self.machine, self.copy, self.earlier = work, tiling, machine, copy, earlier
+        info = work.source
+        self.stored = copy.chunks if copy else info.chunks
+        given = given_tile(tiling, info)
+        least = unmixed_unit(work.program, info)
+        tile = _multiple(spread(given, info, least) if given else least, chunks, shape_of(work.region))
+        self.start = Cut(chunks, tile, tile)
+        self.growing = [a for a in range(len(tile)) if not (given and a in info.spatial_axes)]
+
+    def plan(self) -> Plan:
+        if self.earlier is None:
+            return cheapest_split(self.work.program, self.tiling, self._price)
+        if self.tiling.tile == "auto":
+            same = Cut(self.earlier.chunks, self.earlier.tile, self.earlier.tile)
+            plan = self._grow(self.earlier.stops, same, [])
+            if plan.fits and count_cells(self.work.region, same.tile) >= self.machine.workers:
+                return plan
+        return self._grow(self.earlier.stops, self.start, self.growing)
+
+    def _price(self, stops: Stops) -> tuple[Price, Plan]:
+        plan = self._grow(stops, self.start, self.growing)
+        return _rank(plan), plan
+
+    def _grow(self, stops: Stops, cut: Cut, growing: list[int]) -> Plan:
+        work, machine = self.work, self.machine
+        passes = lay_passes(work.program, work.source, work.region, stops)
+        kinds = _alike(work, passes)
+
+        def measure(cut: Cut) -> tuple[float, int, float]:
+            times = [costs.pass_nanoseconds(work, one, cut, self.stored) for one, _ in kinds]
+            seconds = sum(
+                count * costs.elapsed_seconds(time, one.area, cut.batch, machine.workers)
+                for time, (one, count) in zip(times, kinds, strict=True)
+            )
+            size = max(costs.pass_bytes(work, one, cut, self.stored) for one, _ in kinds)
+            return seconds, size, max(times) / count_cells(passes[0].area, cut.tile) / 1e9
+
+        seconds, size, _ = measure(cut)
+        while size <= machine.thread_memory:
+            options = []
+            for larger in _larger(cut, growing, shape_of(passes[0].area)):
+                time, need, longest = measure(larger)
+                gain = (
+                    1 - time / seconds - _WORTHWHILE[0] - _WORTHWHILE[1] * (need - size) / max(1e8, 2 * size)
+                )
+                brief = longest < _LONGEST_SECONDS or larger.tile == cut.tile
+                if gain > 0 and brief and need <= machine.thread_memory:
+                    options.append((gain, time, need, larger))
+            if not options:
+                break
+            _, seconds, size, cut = max(options, key=lambda option: option[0])
+
+        busy = min(machine.threads, count_cells(passes[0].area, cut.batch))
+        held = busy * max(size, costs.pyramid_bytes(work, cut.chunks))
+        if self.copy:
+            held = max(held, self.copy.threads * self.copy.thread_bytes)
+            seconds += self.copy.seconds
+        return Plan(cut, passes, self.copy, machine, PROCESS_BYTES + held, seconds)
+
+
+def _alike(work: Work, passes: tuple[Pass, ...]) -> list[tuple[Pass, int]]:
+    """The largest pass of each kind, and how many there are like it."""
+    largest: dict[object, Pass] = {}
+    counts: Counter[object] = Counter()
+    for one in passes:
+        stages = tuple((number, len(own)) for number, _, own in work.program.parts(one.steps))
+        kind = (stages, one is passes[0], one is passes[-1])
+        largest.setdefault(kind, one)
+        counts[kind] += 1
+    return [(one, counts[kind]) for kind, one in largest.items()]
+
+
+def _larger(cut: Cut, growing: list[int], lengths: Shape) -> Iterator[Cut]:
+    for axis, length in enumerate(lengths):
+        batches = {2 * cut.batch[axis], 3 * cut.batch[axis] // 2, length} if cut.batch[axis] < length else ()
+        tiles = {2 * cut.tile[axis], 3 * cut.tile[axis] // 2} if cut.tile[axis] < length else ()
+        sizes = [(cut.tile[axis], size) for size in sorted(batches)]
+        sizes += [(size, max(size, cut.batch[axis])) for size in sorted(tiles) if axis in growing]
+        for tile_size, batch_size in sizes:
+            tile = _multiple(_with(cut.tile, axis, tile_size), cut.chunks, lengths)
+            batch = _multiple(_with(cut.batch, axis, batch_size), tile, lengths)
+            if math.prod(chunk_counts(batch, tile)) <= _MOST_TILES:
+                yield Cut(cut.chunks, tile, batch)
+
+
+def _with(shape: Shape, axis: int, size: int) -> Shape:
+    return (*shape[:axis], size, *shape[axis + 1 :])
+
+
+def _multiple(shape: Shape, unit: Shape, lengths: Shape) -> Shape:
+    """The least whole number of units that covers the shape, or all of `lengths`."""
+    counts = chunk_counts(tuple(map(min, shape, lengths)), unit)
+    return tuple(count * size for count, size in zip(counts, unit, strict=True))

@@ -1,0 +1,132 @@
+"""What is refused, and that a refusal changes nothing."""
+
+import os
+import shutil
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import zarr
+
+from anisotile.config.schema import ImageOptions
+from anisotile.errors import ConfigError, InputError
+from anisotile.execute import run_job
+from anisotile.images import open_image
+from anisotile.resolve.job import WeightMap
+from tests.execute.cases import image_of, job_of, noise, snapshot, untiled
+
+
+@pytest.fixture
+def refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def check(job, output, message, **options):
+        before = snapshot(tmp_path)
+        with pytest.raises((ConfigError, InputError), match=message):
+            run_job(job, output, **options)
+        assert snapshot(tmp_path) == before
+
+    return check
+
+
+def small_job(**settings):
+    return job_of(image_of(noise((20, 20)), "YX"), **settings)
+
+
+def test_nothing_that_is_read_is_written_to(refused, tmp_path):
+    np.save("in.npy", noise((20, 20)))
+    os.symlink("in.npy", "soft.npy")
+    os.link("in.npy", "hard.npy")
+    os.symlink(".", "here")
+    for output in ("in.npy", "soft.npy", "hard.npy", "here/in.npy"):
+        refused(job_of(open_image("in.npy")), output, "the input", overwrite=True)
+    refused(small_job(maps=(WeightMap(open_image("soft.npy"), 1.0),)), "in.npy", "map", overwrite=True)
+
+    zarr.open_group("all.zarr").create_array("in.zarr", data=noise((20, 20)))
+    job = job_of(open_image("all.zarr/in.zarr"))
+    refused(job, "all.zarr", "holds the input", overwrite=True)
+    refused(job, "here/all.zarr/in.zarr/new/out.npy", "inside, the input")
+    refused(job_of(job.image, execution={"work_dir": "all.zarr/in.zarr/c"}), "out.npy", "work_dir")
+
+
+def test_no_plane_of_a_stack_is_written_to(refused):
+    for z in range(3):
+        np.save(f"z{z}.npy", noise((20, 20)))
+    options = ImageOptions(stack="Z")
+    job = job_of(open_image("z*.npy", options))
+    job = replace(job, config=job.config.model_copy(update={"image": options}))
+    for output in ("z1.npy", "z3.npy"):
+        refused(job, output, "the input", overwrite=True)
+    assert run_job(job, "out.npy")["tiles_computed"]
+
+
+def test_a_folder_that_is_not_an_image_is_never_deleted(refused, tmp_path):
+    (tmp_path / "out.zarr").mkdir()
+    (tmp_path / "out.zarr" / "thesis.tex").write_text("mine")
+    refused(small_job(), "out.zarr", "not an image", overwrite=True)
+
+
+@pytest.mark.parametrize("name", ["out.npy", "out.npy.json"])
+def test_another_file_is_replaced_only_on_request(name, refused, tmp_path):
+    (tmp_path / name).write_text("mine")
+    refused(small_job(), "out.npy", "--overwrite")
+    run_job(small_job(), "out.npy", overwrite=True)
+    np.testing.assert_array_equal(np.load("out.npy"), untiled(small_job(), "uint8"))
+
+
+@pytest.mark.parametrize("output", ["out.npy", "out.zarr", "out.tif"])
+def test_a_finished_output_is_left_alone_unless_something_changed(output, refused, tmp_path):
+    run_job(small_job(), output)
+    before = snapshot(tmp_path)
+    assert run_job(small_job(tile=7, execution={"workers": 1}), output)["tiles_computed"] == 0
+    assert snapshot(tmp_path) == before
+    refused(small_job(steps=(4,)), output, "settings have changed.*--overwrite")
+    refused(small_job(), output, "region has changed", roi=(0, 0, 5, 5))
+    refused(job_of(image_of(noise((20, 20), seed=1), "YX")), output, "input has changed")
+    assert run_job(small_job(), output, overwrite=True)["tiles_computed"] == 1
+
+
+def test_a_plan_that_cannot_fit_the_memory_is_refused(refused):
+    refused(
+        small_job(execution={"memory": 10**8}), "new/deep/out.zarr", "needs .* MB.*allows 100 MB.*--memory"
+    )
+
+
+def test_a_region_outside_the_image_is_refused(refused):
+    refused(small_job(), "out.zarr", "20 pixels high", roi=(10, 0, 11, 5))
+
+
+def test_a_place_that_cannot_be_written_is_refused(refused, tmp_path):
+    (tmp_path / "file").write_text("")
+    refused(small_job(), "file/out.zarr", "cannot be written")
+    refused(small_job(execution={"work_dir": "file/work"}), "out.zarr", "cannot be written")
+
+
+def test_the_disk_must_hold_what_compression_leaves(refused, monkeypatch, caplog):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=5000))
+    flat = job_of(image_of(np.zeros((200, 200), "uint8"), "YX"))
+    refused(job_of(image_of(noise((200, 200)), "YX")), "out.zarr", "40 kB .* 5 kB are free")
+    refused(flat, "out.npy", "5 kB are free")
+    assert run_job(flat, "out.zarr")["tiles_computed"]
+    assert "Compression may be enough" in caplog.text
+
+
+def test_a_damaged_input_leaves_nothing_behind(refused, tmp_path):
+    zarr.create_array("in.zarr", data=noise((400, 400)), chunks=(20, 20))
+    image = open_image("in.zarr")
+    (tmp_path / "in.zarr/c/0/19").write_bytes(b"not a chunk")
+    refused(job_of(image, tile=200), "new/out.zarr", "corrupt")
+
+
+def test_only_what_the_run_made_is_removed_from_a_work_dir(tmp_path):
+    (tmp_path / "work").mkdir()
+    (tmp_path / "work" / "journal.json").write_text("mine")
+    job, seen = small_job(execution={"work_dir": str(tmp_path / "work")}, steps_per_pass=1), set()
+    output = tmp_path / "a [1]" / "ü b" / "out.npy"
+    run_job(
+        job, str(output), progress=lambda *_: seen.update(p.name for p in (tmp_path / "work").glob("*/*"))
+    )
+    assert {"pass-0", "pass-1", "levels"} <= seen
+    assert os.listdir(tmp_path / "work") == ["journal.json"]
+    assert sorted(os.listdir(output.parent)) == ["out.npy", "out.npy.json"]
