@@ -1,1 +1,21 @@
 """Readers and writers for each format."""
+
+from anisotile.images.detect import looks_like_image
+from anisotile.images.formats.zarr.levels import scratch_level
+from anisotile.images.listing import list_inputs, stem
+from anisotile.images.opening import open_image, read_record
+from anisotile.images.remote import filesystem, is_remote, public_name
+from anisotile.images.writing import choose_writer
+
+__all__ = [
+    "choose_writer",
+    "filesystem",
+    "is_remote",
+    "list_inputs",
+    "looks_like_image",
+    "open_image",
+    "public_name",
+    "read_record",
+    "scratch_level",
+    "stem",
+]

@@ -1,6 +1,8 @@
 """An image as the rest of the package sees it, whatever its format."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,6 +68,14 @@ class ImageInfo:
         return np.dtype(np.float32 if narrow else np.float64)
 
     @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def length(self, letter: str) -> int:
+        """The length of an axis, which is 1 if the image has none of that name."""
+        return math.prod(n for n, name in zip(self.shape, self.axes, strict=True) if name == letter)
+
+    @property
     def whole(self) -> Region:
         return tuple(slice(0, length) for length in self.shape)
 
@@ -78,6 +88,10 @@ class Image(ABC):
     @abstractmethod
     def read(self, region: Region) -> NDArray[Any]:
         """The pixels of a region, with every axis kept. The array may be shared: never write to it."""
+
+    def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        """`read` for each region. A file decodes a chunk once, however many of the regions touch it."""
+        return [self.read(region) for region in regions]
 
     def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
         """True where the file's mask or alpha says nodata, in a shape that broadcasts to the region's.

@@ -1,0 +1,131 @@
+"""Finding out what a path holds."""
+
+import contextlib
+import json
+import os
+import re
+import stat
+from importlib.util import find_spec
+from typing import Any
+
+from anisotile.errors import InputError
+from anisotile.images import registry
+from anisotile.images.reader import Reader, Request, reading
+from anisotile.images.registry import Format
+from anisotile.images.remote import is_web
+from anisotile.images.storage import Damage, File
+
+ZARR_ROOTS = ("zarr.json", ".zarray", ".zgroup")
+GEO_EXTRA = 'run pip install ".[geo]" in the anisotile folder'
+
+
+def is_zarr(file: File) -> bool:
+    if not file.remote:
+        return any(os.path.isfile((file / name).path) for name in ZARR_ROOTS)
+    refusals = []
+    for name in ZARR_ROOTS:
+        try:
+            if ((file / name).read_if_present() or b"").lstrip().startswith(b"{"):
+                return True
+        except InputError as refusal:
+            # A bucket that may not be listed answers "forbidden" for a key that is not there.
+            refusals.append(refusal)
+    if len(refusals) == len(ZARR_ROOTS):
+        raise refusals[0]
+    return False
+
+
+def identify(file: File) -> Format | None:
+    """The format by content, or None for a file of no known kind. A mere folder is an IsADirectoryError."""
+    if not file.remote:
+        mode = os.stat(file.path).st_mode
+        if stat.S_ISDIR(mode) and is_zarr(file):
+            return registry.ZARR
+        if not (stat.S_ISDIR(mode) or stat.S_ISREG(mode)):
+            raise InputError(f"{file.name} is a pipe or a device. Save the image to a file first.")
+        if stat.S_ISDIR(mode):
+            raise IsADirectoryError(file.name)
+        return registry.format_of(file.head)
+    if ".zarr" in file.name.lower() and is_zarr(file):
+        return registry.ZARR
+    try:
+        kind = registry.format_of(file.head)
+    except (FileNotFoundError, IsADirectoryError, InputError):
+        if is_zarr(file):
+            return registry.ZARR
+        raise
+    # A web server may answer for a folder with a page that lists it.
+    return kind or (registry.ZARR if is_web(file.path) and is_zarr(file) else None)
+
+
+def looks_like_image(path: str) -> bool:
+    """Whether the content is that of an image, sound or not."""
+    try:
+        return identify(File(path)) is not None
+    except (OSError, ValueError, Damage, InputError):
+        return False
+
+
+def open_reader(request: Request) -> Reader:
+    file, name = request.file, request.name
+    with reading(name):
+        try:
+            kind = identify(file)
+        except IsADirectoryError:
+            if registry.format_named(name) is registry.ZARR:
+                raise InputError(
+                    f"{name} has no zarr metadata, so it is unfinished or damaged. "
+                    "If a run was writing it, run the same command again."
+                ) from None
+            raise InputError(
+                f"{name} is a folder, not an image. To read its files as one image, set image.stack to Z or T."
+            ) from None
+        if kind is None and file.size == 0:
+            raise Damage("it is empty")
+        named = registry.format_named(name)
+        if named is registry.VENDOR and kind in (None, registry.GDAL):
+            kind = named
+        elif kind is None:
+            kind = registry.MRC if registry.load("mrc:fits")(file) else registry.GDAL
+        reader: Reader = registry.load(kind.reader)(request)
+        if kind is not registry.GDAL and (sidecar := _gis_sidecar(file)):
+            if find_spec("rasterio") and set(reader.info.axes) <= set("YXS"):
+                return registry.load("gdal:with_sidecars")(reader)
+            reader.notices.append(f"What {sidecar} says about {name} is ignored. To use it, {GEO_EXTRA}.")
+        if request.series and not reader.counts_series:
+            reader.choose_series(["the image"])
+        return reader
+
+
+def _gis_sidecar(file: File) -> str | None:
+    """A file beside the image in which GIS programs keep its position, nodata value or mask."""
+    if file.remote or not os.path.isfile(file.path):
+        return None
+    base, suffix = os.path.splitext(file.path)
+    endings = [f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld", ".rpb", "_rpc.txt"]
+    for path in (
+        f"{file.path}.msk",
+        *(base + case(end) for end in endings for case in (str.lower, str.upper)),
+    ):
+        if os.path.isfile(path):
+            return os.path.basename(path)
+    notes = file.beside(".aux.xml")
+    if re.search(
+        rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Description)\b", notes.read_if_present() or b""
+    ):
+        return os.path.basename(notes.path)
+    return None
+
+
+def sidecar_record(file: File) -> dict[str, Any] | None:
+    """The run record beside an image whose format cannot hold one."""
+    with contextlib.suppress(ValueError, OSError, InputError, RecursionError):
+        note = json.loads(file.beside(".json").read_if_present() or b"null")
+        # Other programs name their sidecars the same way.
+        if (
+            isinstance(note, dict)
+            and isinstance(note.get("config"), dict)
+            and "anisotile" in json.dumps(note)
+        ):
+            return note
+    return None

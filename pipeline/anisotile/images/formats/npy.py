@@ -1,0 +1,33 @@
+"""NumPy's .npy files."""
+
+import io
+from typing import BinaryIO
+
+from numpy.lib import format as npy
+
+from anisotile.images.raw import RawReader
+from anisotile.images.reader import Request
+from anisotile.images.writing import Assembly, SingleFileWriter
+
+
+class NpyReader(RawReader):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        stream = io.BytesIO(self.file.head)
+        major, _ = npy.read_magic(stream)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(
+            stream
+        )
+        self.locate(stream.tell(), shape, self.name_axes(shape), dtype, fortran)
+
+
+class NpyWriter(SingleFileWriter):
+    def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
+        header = io.BytesIO()
+        npy.write_array_header_1_0(
+            header, {"descr": self.info.dtype.str, "fortran_order": False, "shape": self.info.shape}
+        )
+        stream.seek(header.tell())
+        for slab in assembly.slabs(range(len(self.info.shape))):
+            stream.write(slab.data)
+        return header.getvalue()

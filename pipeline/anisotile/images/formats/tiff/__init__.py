@@ -1,0 +1,1 @@
+"""TIFF, and the kinds of metadata that it carries."""

@@ -1,0 +1,245 @@
+"""Reading TIFF: choosing the image, naming its axes, and finding its mask and metadata."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.errors import InputError
+from anisotile.images.base import Region
+from anisotile.images.formats.tiff import geotiff, imagej, ome, tags
+from anisotile.images.formats.tiff.pages import Pages
+from anisotile.images.formats.tiff.parsing import parsed
+from anisotile.images.grid import Need, replaced, shape_of
+from anisotile.images.metadata import Channel, held_value, positive
+from anisotile.images.reader import Reader, Request, check_dtype, distinct_axes, refuse_labels
+from anisotile.images.storage import Damage, File
+
+GREY, RGB, PALETTE, YCBCR = 1, 2, 3, 6
+JPEG = (6, 7, 33007, 34892)
+#: Aperio's JPEG 2000 of YCbCr, which the codec turns into RGB.
+APERIO_YCBCR = 33003
+MICROSCOPY = {
+    "imagej",
+    "ome",
+    "lsm",
+    "stk",
+    "fluoview",
+    "micromanager",
+    "scanimage",
+    "metaseries",
+    "nih",
+    "sis",
+}
+MICROSCOPY |= {"fei", "sem", "tvips", "qpi", "andor"}
+
+
+class TiffReader(Reader):
+    holds_record = True
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self._files = {self.file.path: self.file}
+        #: The colours of an indexed picture, with shape (values, 3).
+        self.colours: NDArray[np.uint8] | None = None
+        self.mask: Pages | None = None
+        with parsed(self.file) as tiff:
+            found = [s for s in tiff.series if not s.keyframe.is_mask]
+            names = [f"{s.name or 'image'} ({' × '.join(map(str, s.shape))})" for s in found]
+            # Cameras and some scanners put a thumbnail first.
+            number = self.choose_series(
+                names, next((i for i, s in enumerate(found) if not s.keyframe.is_reduced), 0)
+            )
+            self._open_series(tiff, found[number])
+            self._read_metadata(tiff, found[number], number)
+
+    def _open_series(self, tiff: Any, series: Any) -> None:
+        key = series.keyframe
+        if key.sampleformat in (5, 6) or key.bitspersample == 1:
+            check_dtype(self.name, np.dtype(bool if key.bitspersample == 1 else complex))
+        if key.dtype is None or series.transform is not None:
+            raise InputError(
+                f"{self.name} is corrupt, or holds a type of value that cannot be read. Export it again."
+            )
+        shape, axes = tuple(series.shape), series.axes
+        if "C" not in axes:
+            axes = axes.replace("E", "C", 1)
+        if series.dataoffset is not None and not series.is_multifile:
+            self.pages = Pages(key, [(self.file, series[0])], run=series.size // key.size)
+        else:
+            self.pages = Pages(key, [self._frame(tiff, page) for page in series])
+        self._map_axes(shape, distinct_axes(axes))
+        self.check_decodable(self.pages.decoded_bytes)
+        self._find_mask(tiff, key)
+
+    def _frame(self, tiff: Any, page: Any) -> tuple[File, Any]:
+        if page is None:
+            raise Damage("some of its planes are missing")
+        if page.parent is tiff:
+            return self.file, page
+        path = page.parent.filehandle.path
+        return self._files.setdefault(path, File(path)), page
+
+    def _map_axes(self, shape: tuple[int, ...], axes: str) -> None:
+        """Match the image's last axes to those within a page. The others count the pages."""
+        within = [axis for axis, n in enumerate(self.pages.shape) if axis and n > 1]
+        longer = [axis for axis, n in enumerate(shape) if n > 1]
+        split = max(0, len(longer) - len(within))
+        #: The image's axis for each axis of `pages` that is longer than 1.
+        self.within = dict(zip(within, longer[split:], strict=False))
+        self.leading = longer[:split]
+        fits = [shape[axis] for axis in longer[split:]] == [self.pages.shape[axis] for axis in within]
+        if not fits or math.prod(shape) != math.prod(self.pages.shape):
+            raise Damage(f"its {self.pages.shape[0]} pages do not make up its stated shape, {shape}")
+        if not {"Y", "X"} <= set(axes):
+            axes = self.name_axes(shape)
+        chunks = [1] * len(shape)
+        for page_axis, axis in self.within.items():
+            chunks[axis] = self.pages.chunks[page_axis]
+        self.describe(shape, axes, self.pages.dtype, chunks)
+
+    def _find_mask(self, tiff: Any, key: Any) -> None:
+        if self.pages.shape[0] > 1:
+            return
+        for i in range(min(len(tiff.pages), 64)):
+            page = tiff.pages.get(i)
+            if page.is_mask and not page.is_reduced and page.shaped[1:] == (*key.shaped[1:4], 1):
+                self.mask = Pages(page, [(self.file, page)])
+                self.check_decodable(self.mask.decoded_bytes)
+                self.info = replace(self.info, has_mask=True)
+                return
+
+    def _read_metadata(self, tiff: Any, series: Any, number: int) -> None:
+        key, meta, first = series.keyframe, self.meta, tiff.pages.first
+        tags.read_metadata(key, meta)
+        if series.kind == "ome":
+            ome.read_metadata(tiff.ome_metadata, number, meta)
+        elif tiff.is_imagej:
+            imagej.read_metadata(tiff, self.info, meta)
+        else:
+            self._read_vendor_metadata(tiff, series)
+        notes = geotiff.read_metadata(key, meta)
+        notes = first.tags.valueof(tags.NOTES, notes)
+        meta.has_pyramid = len(series.levels) > 1
+        converted = key.photometric == YCBCR and (key.compression in JPEG or key.compression == APERIO_YCBCR)
+        meta.rgb = key.photometric == RGB or converted
+        if key.photometric not in (GREY, RGB, PALETTE) and not converted:
+            meta.native["photometric"] = key.photometric.name if key.photometric in (0, 5, 6, 8) else None
+        alphas = [i for i, kind in enumerate(key.extrasamples) if kind in (1, 2)]
+        if alphas and key.samplesperpixel > len(key.extrasamples):
+            meta.native["alpha"] = int(key.extrasamples[alphas[0]])
+            self.info = replace(self.info, alpha=key.samplesperpixel - len(key.extrasamples) + alphas[0])
+        if isinstance(notes, str) and number == 0:
+            self._read_notes(json.loads(notes))
+        if key.photometric == PALETTE and key.colormap is not None:
+            self._read_palette(tiff, key)
+        if self.pages.absent:
+            self._allow_absent()
+
+    def _read_vendor_metadata(self, tiff: Any, series: Any) -> None:
+        key, meta = series.keyframe, self.meta
+        if tiff.is_svs:
+            meta.native["slide"] = text = tiff.pages.first.description
+            size = re.search(r"\|\s*MPP = ([\d.,]+)", text)
+            if size and series.index == 0:
+                meta.set_lengths(dict.fromkeys("YX", (size[1].replace(",", "."), "micrometer")))
+        elif tiff.is_lsm:
+            values = tiff.lsm_metadata
+            meta.set_lengths({a: (values[f"VoxelSize{a}"] * 1e6, "micrometer") for a in "ZYX"})
+            meta.time_step, meta.time_unit = positive(values.get("TimeIntervall")), "second"
+            colours = values.get("ChannelColors") or {}
+            pairs = zip(colours.get("ColorNames", ()), colours.get("Colors", ()), strict=False)
+            meta.channels = tuple(Channel(name, bytes(colour[:3]).hex().upper()) for name, colour in pairs)
+        elif (
+            series.kind in ("generic", "uniform")
+            and 270 in key.tags
+            and not key.flags & (MICROSCOPY | {"shaped"})
+        ):
+            meta.native["description"] = tags.raw_text(key.tags[270])
+        if series.kind not in ("generic", "uniform", "shaped") and meta.scale:
+            meta.native.setdefault("slide", "")
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        if notes.get("version") != tags.NOTES_VERSION:
+            return
+        self.info = replace(self.info, record=dict(notes["record"]))
+        # Other descriptions drop axes of length 1, and cannot name independent planes.
+        shape, axes = tuple(notes["shape"]), notes["axes"]
+        same = [n for n in shape if n > 1] == [n for n in self.info.shape if n > 1]
+        if same and len(axes) == len(shape) and distinct_axes(axes) == axes:
+            before = self.info
+            self._map_axes(shape, axes)
+            self.info = replace(before, shape=shape, axes=self.info.axes, chunks=self.info.chunks)
+
+    def _read_palette(self, tiff: Any, key: Any) -> None:
+        table = np.asarray(key.colormap, np.uint16)
+        steps = np.diff(table.astype(int))
+        ramp = all((row >= 0).all() or (row <= 0).all() for row in steps) and (steps != 0).any(0).mean() > 0.9
+        grey = ramp and (table == table[0]).all()
+        if (self.meta.geo or self.meta.nodata is not None) and not (
+            grey or tiff.flags & MICROSCOPY or self.info.record
+        ):
+            raise refuse_labels(self.name)
+        if ramp or tiff.flags & MICROSCOPY or self.info.record or "S" in self.info.axes:
+            self.meta.palette = table
+            return
+        # Some programs store 8-bit colours in the 16-bit table.
+        self.colours = (table.T >> (8 if table.max() > 255 else 0)).astype(np.uint8)
+        self.meta.rgb = True
+        info = self.info
+        self.describe(
+            (*info.shape, 3), f"{info.axes}S", self.colours.dtype, (*info.chunks, 3), has_mask=info.has_mask
+        )
+
+    def _allow_absent(self) -> None:
+        """GDAL and slide scanners leave out tiles that hold nothing."""
+        if self.info.record is not None:
+            raise Damage(f"{self.pages.absent:,} of its tiles are missing")
+        value = float(self.meta.nodata or 0)
+        self.pages.empty = value if self.info.dtype.kind == "f" else held_value(value, self.info.dtype) or 0
+        if self.meta.nodata is None:
+            self.notices.append(
+                f"{self.name} leaves out {self.pages.absent:,} of its strips or tiles, which are read as 0. "
+                "If it is not a sparse file, it is unfinished."
+            )
+
+    def _in_pages(self, result: NDArray[Any], region: Region) -> list[Need]:
+        """Views of `result` with the axes of `pages`, and their regions there."""
+        shape = self.info.shape
+        place = [region[self.within[axis]] if axis in self.within else slice(0, 1) for axis in range(1, 6)]
+        kept = (*self.leading, *self.within.values())
+        view = result[(*(slice(None) if axis in kept else 0 for axis in range(result.ndim)), ...)]
+        missing = tuple(axis for axis in range(6) if axis not in self.within)
+        needs = []
+        for index in np.ndindex(view.shape[: len(self.leading)]):
+            page = 0
+            for axis, i in zip(self.leading, index, strict=True):
+                page = page * shape[axis] + region[axis].start + i
+            needs.append((np.expand_dims(view[(*index, ...)], missing), (slice(page, page + 1), *place)))
+        return needs
+
+    def fill(self, needs: Sequence[Need]) -> None:
+        if self.colours is None:
+            self.pages.fill([part for need in needs for part in self._in_pages(*need)])
+            return
+        indices = [(np.empty(result.shape[:-1], self.pages.dtype), region[:-1]) for result, region in needs]
+        self.pages.fill([part for need in indices for part in self._in_pages(*need)])
+        for (result, region), (values, _) in zip(needs, indices, strict=True):
+            result[...] = self.colours[:, region[-1]][values]
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        if self.mask is None:
+            return None
+        samples = [self.within[axis] for axis in (1, 5) if axis in self.within]
+        region = replaced(region, dict.fromkeys([*samples, *self.info.channel_axes], slice(0, 1)))
+        valid = np.empty(shape_of(region), bool)
+        self.mask.fill(self._in_pages(valid, region))
+        return ~valid
+
+    def stamps(self) -> list[Any]:
+        return [file.stamp for file in self._files.values()]

@@ -1,0 +1,78 @@
+"""Tags that belong to no particular kind of TIFF."""
+
+import re
+from typing import Any
+from xml.etree import ElementTree
+
+from anisotile.images.metadata import LENGTHS, Metadata, convert, positive
+
+#: As tifffile takes it: code, type, count, value, and whether only the first page gets it.
+Tag = tuple[int, str | int, int, Any, bool]
+#: A private tag, with JSON that holds the run record and the axes.
+NOTES = 65431
+NOTES_VERSION = 1
+ORIENTATION, ICC = 274, 34675
+#: Document name, make, model, date, artist and copyright.
+CREDITS = (269, 271, 272, 306, 315, 33432)
+INCH, CENTIMETRE = 2, 3
+#: A coarser resolution in inches is a setting for printers, not a calibration.
+PRINT_DPI = 1200
+
+
+def raw_text(tag: Any) -> bytes:
+    """The bytes of a text tag, which tifffile would strip and decode by guess."""
+    handle = tag.parent.filehandle
+    handle.seek(tag.valueoffset)
+    return bytes(handle.read(tag.count)).rstrip(b"\0")
+
+
+def xml_bytes(root: ElementTree.Element) -> bytes:
+    """UTF-8, without the characters that XML forbids."""
+    text = ElementTree.tostring(root, encoding="unicode")
+    return re.sub("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", text).encode()
+
+
+def pixel_sizes(page: Any) -> dict[str, float]:
+    """The inverse of the resolution tags."""
+    sizes = {}
+    for letter, code in (("X", 282), ("Y", 283)):
+        value = page.tags.valueof(code)
+        if isinstance(value, tuple) and len(value) == 2 and positive(value[0]) and positive(value[1]):
+            sizes[letter] = value[1] / value[0]
+    return sizes
+
+
+def read_metadata(page: Any, meta: Metadata) -> None:
+    tags = page.tags
+    sizes, unit = pixel_sizes(page), int(tags.valueof(296, INCH))
+    if len(sizes) == 2:
+        if unit in (1, INCH, CENTIMETRE):
+            meta.native["resolution"] = (tags.valueof(282), tags.valueof(283)), unit
+        if unit == CENTIMETRE or (unit == INCH and sizes["X"] < 1 / PRINT_DPI):
+            name = "inch" if unit == INCH else "centimeter"
+            meta.set_lengths(
+                {a: (convert(size, name, "micrometer"), "micrometer") for a, size in sizes.items()}
+            )
+    meta.icc = bytes(tags.valueof(ICC, b"")) or None
+    orientation = tags.valueof(ORIENTATION, 1)
+    meta.orientation = int(orientation) if orientation in range(1, 9) else 1
+    meta.native["credits"] = {c: raw_text(tags[c]) for c in CREDITS if c in tags and tags[c].dtype == 2}
+
+
+def common_tags(meta: Metadata) -> list[Tag]:
+    tags: list[Tag] = [(code, "s", 0, text, True) for code, text in meta.native.get("credits", {}).items()]
+    if meta.orientation != 1:
+        tags.append((ORIENTATION, "H", 1, meta.orientation, False))
+    return tags
+
+
+def resolution(meta: Metadata, factor: int) -> dict[str, Any]:
+    """tifffile's arguments for the resolution of a level whose pixels are `factor` times as large."""
+    if meta.unit in LENGTHS and {"Y", "X"} <= set(meta.scale) and not meta.geo:
+        per_cm = [1 / convert(meta.scale[letter] * factor, meta.unit, "centimeter") for letter in "XY"]
+        if factor > 1 or meta.native.get("resolution", (0, 1))[1] == 1:
+            fits = all(1e-6 < value < 2**32 - 1 for value in per_cm)
+            return {"resolution": per_cm, "resolutionunit": CENTIMETRE} if fits else {}
+    if factor == 1 and "resolution" in meta.native:
+        return dict(zip(("resolution", "resolutionunit"), meta.native["resolution"], strict=True))
+    return {}

@@ -1,0 +1,264 @@
+"""Writing tiled TIFF, with the kind of metadata that suits the input."""
+
+import json
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+
+from anisotile.config.schema import Write
+from anisotile.errors import ConfigError, notice
+from anisotile.images import registry
+from anisotile.images.base import Image, Region
+from anisotile.images.formats.tiff import geotiff, imagej, ome, tags
+from anisotile.images.formats.tiff.tiles import FLOATING_POINT, HORIZONTAL, RUN_BYTES, Encoding, Tiling
+from anisotile.images.writing import Assembly, SingleFileWriter
+
+TILE_SIDE = 512
+#: With `pyramid: auto`, an image with a longer side than this is large.
+LARGE_SIDE = 2048
+REDUCED, MASK = 1, 4
+
+
+def choose(path: str, source: Image, region: Region, options: Write) -> "TiffWriter":
+    writer: TiffWriter = (registry.load("cog:CogWriter") if options.cog else TiffWriter)(
+        path, source, region, options
+    )
+    return writer
+
+
+class TiffWriter(SingleFileWriter):
+    sidecars = ()
+    holds_pyramid = True
+    compressions = ("none", "deflate", "zstd", "lzw", "jpeg")
+
+    def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
+        if registry.image_suffix(path).startswith(".ome"):
+            self.dtypes = tuple(ome.TYPES)
+        super().__init__(path, source, region, options)
+        self.kind = self.choose_kind()
+        self._lay_out()
+        self._choose_encoding()
+        large = max(self.info.length("Y"), self.info.length("X")) > LARGE_SIDE
+        expected = self.suffix.startswith(".ome") or (self.kind == "ome" and self.meta.has_pyramid)
+        if options.pyramid is True or (options.pyramid == "auto" and large and expected):
+            self.add_pyramid()
+        self.keeps = self._kept()
+
+    def choose_kind(self) -> str:
+        meta, info = self.meta, self.info
+        if self.suffix.startswith(".ome"):
+            return "ome"
+        if meta.geo and "ome" not in meta.native:
+            return "geo"
+        if "imagej" in meta.native and imagej.can_hold(info):
+            return "imagej"
+        described = (
+            {"ome", "imagej", "slide"} & set(meta.native) or meta.channels or any(meta.origin.values())
+        )
+        calibrated = meta.scale and meta.unit and "resolution" not in meta.native
+        return "ome" if (described or calibrated) and info.dtype.name in ome.TYPES else "plain"
+
+    def _lay_out(self) -> None:
+        axes, shape = self.info.axes, self.info.shape
+        y, x = axes.index("Y"), axes.index("X")
+        others = [axis for axis in range(len(axes)) if axis not in (y, x)]
+        longer = [axis for axis in others if shape[axis] > 1]
+        samples = [axis for axis in longer if axes[axis] == "S"]
+        if not samples and self.kind == "geo" and len(longer) == 1 and axes[longer[0]] != "Q":
+            samples = longer
+        elif not samples and self.kind == "plain":
+            samples = [axis for axis in longer if axis > max(y, x) and axes[axis] == "C"]
+        self.samples = math.prod(shape[axis] for axis in samples)
+        self.rgb = self.meta.rgb and self.samples >= 3
+        jpeg = self.options.compression == "jpeg"
+        self.interleaved = bool(samples) and (self.rgb if jpeg else samples[0] > y)
+        paged = [axis for axis in others if axis not in samples]
+        if self.kind == "ome":
+            letters = [{"Q": "T", "S": "C"}.get(axes[axis], axes[axis]) for axis in paged]
+            self.ome_order = "".join(dict.fromkeys([*letters, *"TCZ"]))
+            paged = [axis for _, axis in sorted(zip(map(self.ome_order.index, letters), paged, strict=True))]
+        #: The image's axes in the order in which the file has them.
+        self.order = [*paged, y, x, *samples] if self.interleaved else [*paged, *samples, y, x]
+        self.pages = math.prod(shape[axis] for axis in paged)
+        split = len(axes) - 2 - self.interleaved
+        tile = tuple(min(TILE_SIDE, -(-shape[axis] // 16) * 16) for axis in (y, x))
+        if self.samples > 8:
+            tile = tuple(min(side, TILE_SIDE // 2 if self.samples <= 64 else TILE_SIDE // 4) for side in tile)
+        self.tiling = Tiling(tuple(self.order[:split]), tuple(self.order[split:]), (tile[0], tile[1]))
+
+    def _choose_encoding(self) -> None:
+        info, compression = self.info, self.options.compression.replace("auto", "deflate")
+        predictor = None
+        if compression == "jpeg":
+            if info.dtype != np.uint8 or info.alpha is not None or (self.rgb and self.samples > 3):
+                has = info.dtype if info.dtype != np.uint8 else "alpha or a fourth sample"
+                raise ConfigError(
+                    f"write.compression is jpeg, which takes uint8 without alpha, but {info.name} would have {has}. "
+                    "Use deflate or zstd."
+                )
+            if info.nodata is not None:
+                notice(
+                    f"JPEG changes values, so in {info.name} pixels near nodata will not keep the nodata value."
+                )
+        elif compression != "none" and info.dtype.kind != "f" and info.dtype.itemsize <= 4:
+            predictor = HORIZONTAL
+        elif compression != "none" and info.dtype.kind == "f" and self.kind == "geo":
+            # Microscopists' readers do not all know this predictor.
+            predictor = FLOATING_POINT
+        self.encoding = Encoding(
+            compression, predictor, self.options.quality, compression == "jpeg" and self.rgb
+        )
+
+    @property
+    def palette(self) -> Any:
+        table, dtype = self.meta.palette, self.info.dtype
+        fits = table is not None and dtype.kind == "u" and table.shape == (3, 256**dtype.itemsize)
+        return table if fits and self.samples == 1 and self.encoding.compression != "jpeg" else None
+
+    def _kept(self) -> tuple[str, ...]:
+        calibration = self.kind in ("ome", "imagej")
+        kept = {
+            "pixel size": calibration or self.kind == "geo" or "Z" not in self.meta.scale,
+            "position": calibration,
+            "time step": calibration,
+            "channel names": (calibration and self.samples == 1)
+            or self.kind == "geo"
+            or "ome" in self.meta.native,
+            "channel colours": self.kind == "imagej" or (calibration and self.samples == 1) or self.rgb,
+            "display table": self.palette is not None,
+            "mask": self.pages == 1 and self.kind in ("geo", "plain"),
+            "colour model": self.encoding.compression != "jpeg",
+        }
+        always = ("georeferencing", "scale and offset", "nodata value", "ICC profile", "orientation")
+        return always + tuple(what for what, yes in kept.items() if yes)
+
+    def finish_bytes(self) -> int:
+        # The offset and size of each tile are held as Python integers until its page is written.
+        return 8 * min(RUN_BYTES, self.info.nbytes) + 200 * math.prod(self.info.shape) // math.prod(
+            self.tiling.tile
+        )
+
+    def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
+        # LZW can grow noise by two fifths.
+        padded = math.prod(
+            n + TILE_SIDE if a in "YX" else n for a, n in zip(self.info.axes, self.info.shape, strict=True)
+        )
+        growth = (1.5 if self.encoding.compression == "lzw" else 1.05) * (1.4 if len(self.shapes) > 1 else 1)
+        tight = self.info.nbytes * 4 if max(self.tiling.tile) < TILE_SIDE else math.inf
+        big = min(padded * self.info.dtype.itemsize, tight) * growth + 4096 * self.pages > 2**32 - 2**26
+        done, total = 0, sum(map(math.prod, self.shapes))
+
+        def advance(pixels: int) -> None:
+            nonlocal done
+            done += pixels
+            assembly.progress(done, total)
+
+        with tifffile.TiffWriter(stream, bigtiff=big, byteorder="<", ome=False, shaped=False) as tiff:
+            position = stream.tell()
+            stream.seek(0)
+            signature = stream.read(4)
+            stream.seek(0)
+            stream.write(bytes(4))
+            stream.seek(position)
+            for number in range(len(self.shapes)):
+                self._write_level(tiff, assembly, number, advance)
+                if self.mask and "mask" in self.keeps:
+                    self._write_mask(tiff, assembly, number)
+        return signature
+
+    def _write_level(
+        self, tiff: Any, assembly: Assembly, number: int, advance: Callable[[int], None]
+    ) -> None:
+        shape = self.shapes[number]
+        runs = self.tiling.runs(shape, self.info.dtype.itemsize)
+        threads = assembly.threads(RUN_BYTES)
+        arguments = self._colour_arguments() | self.encoding.arguments | tags.resolution(self.meta, 2**number)
+        extra = geotiff.nodata_tags(self.meta)
+        if number == 0:
+            description, own = self._description()
+            notes = self._notes(assembly.record)
+            extra += [*own, *tags.common_tags(self.meta), *self.record_tags(notes)]
+            arguments |= {"description": description, "iccprofile": self.meta.icc}
+            if self.kind == "imagej":
+                arguments |= self._imagej_resolution()
+            # GDAL looks for overviews among the pages, and other readers among each page's sub-IFDs.
+            if len(self.shapes) > 1 and (self.pages > 1 or self.kind in ("ome", "imagej")):
+                arguments["subifds"] = len(self.shapes) - 1
+        stored = [shape[axis] for axis in self.order[-2 - (self.samples > 1) :]]
+        tiff.write(
+            self.tiling.encoded(assembly.levels[number].read, runs, self.encoding, threads, advance),
+            shape=(self.pages, *stored),
+            dtype=self.info.dtype,
+            tile=self.tiling.tile,
+            subfiletype=REDUCED if number else 0,
+            software="anisotile",
+            metadata=None,
+            extratags=extra,
+            **arguments,
+        )
+
+    def _write_mask(self, tiff: Any, assembly: Assembly, number: int) -> None:
+        assert self.mask
+        y, x = self.info.spatial_axes[-2:]
+        shape = tuple(n if axis in (y, x) else 1 for axis, n in enumerate(self.shapes[number]))
+        tiling = Tiling(tuple(a for a in range(len(shape)) if a not in (y, x)), (y, x), self.tiling.tile)
+        missing, encoding = partial(self.mask.read, number), Encoding("deflate")
+        threads = assembly.threads(RUN_BYTES)
+        tiff.write(
+            tiling.encoded(
+                lambda region: ~missing(region), tiling.runs(shape, 1), encoding, threads, lambda _: None
+            ),
+            shape=(shape[y], shape[x]),
+            dtype=bool,
+            tile=tiling.tile,
+            photometric="mask",
+            subfiletype=MASK | (REDUCED if number else 0),
+            software=False,
+            metadata=None,
+            **encoding.arguments,
+        )
+
+    def _colour_arguments(self) -> dict[str, Any]:
+        if self.palette is not None:
+            return {"photometric": "palette", "colormap": self.palette}
+        model = self.meta.native.get("photometric") if "colour model" in self.keeps else None
+        colours = {"SEPARATED": 4, "YCBCR": 3, "CIELAB": 3}.get(model or "", 3 if self.rgb else 1)
+        if colours > self.samples:
+            model, colours = None, 1
+        arguments: dict[str, Any] = {"photometric": model or ("rgb" if self.rgb else "minisblack")}
+        if self.samples > 1:
+            alpha = self.meta.native.get("alpha", 2)
+            arguments["planarconfig"] = "contig" if self.interleaved else "separate"
+            arguments["extrasamples"] = [alpha * (i == self.info.alpha) for i in range(colours, self.samples)]
+        return arguments
+
+    def _imagej_resolution(self) -> dict[str, Any]:
+        """ImageJ keeps its unit in the description, so the input's tags are needed as they were."""
+        values, unit = self.meta.native.get("resolution", (None, None))
+        return {"resolution": values, "resolutionunit": unit}
+
+    def _stored_axes(self) -> dict[str, Any]:
+        return {
+            "shape": [self.info.shape[a] for a in self.order],
+            "axes": "".join(self.info.axes[a] for a in self.order),
+        }
+
+    def _notes(self, record: dict[str, Any]) -> str:
+        return json.dumps({"version": tags.NOTES_VERSION, "record": record, **self._stored_axes()})
+
+    def record_tags(self, notes: str) -> list[tags.Tag]:
+        return [*geotiff.tags(self.meta.geo), (tags.NOTES, "s", 0, notes, True)]
+
+    def _description(self) -> tuple[bytes | None, list[tags.Tag]]:
+        if self.kind == "ome":
+            return ome.description(self.info, self.meta, self.ome_order, self.samples, self.interleaved), []
+        if self.kind == "imagej":
+            return imagej.description(self.info, self.meta)
+        simple = self.pages == 1 and (self.kind == "geo" or len(self.order) == 2 + (self.samples > 1))
+        if simple and (self.kind == "geo" or set(self.info.axes) <= set("YXS")):
+            return self.meta.native.get("description"), []
+        return json.dumps(self._stored_axes()).encode(), []

@@ -1,0 +1,220 @@
+"""One zarr array, given its metadata: where its chunks are, and reading and writing them."""
+
+import contextlib
+import math
+import os
+import random
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.errors import InputError
+from anisotile.images.base import Region
+from anisotile.images.formats.zarr.codecs import Codec, checksum, codec_v2, codec_v3, without_checksum
+from anisotile.images.grid import Index, Need, chunk_counts, in_order, needs_by_chunk, overlaps, region_of
+from anisotile.images.reader import check_dtype
+from anisotile.images.remote import filesystem, with_retries
+from anisotile.images.storage import Bytes, Damage, File
+
+ABSENT = 2**64 - 1
+#: How many chunk files a fingerprint looks at, on disk and over a network.
+STAMPED_LOCAL, STAMPED_REMOTE = 30_000, 16
+INDEX_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+
+
+class ZarrArray:
+    """`complete` says that every chunk was written, so that a missing one is damage and not the fill value."""
+
+    def __init__(self, folder: File, document: dict[str, Any], complete: bool) -> None:
+        self.folder, self.document, self.complete = folder, document, complete
+        self.shape = tuple(document["shape"])
+        self.version = document["zarr_format"]
+        self.sharding: dict[str, Any] | None = None
+        self.codec: Codec | None
+        kind = document["dtype" if self.version == 2 else "data_type"]
+        if not isinstance(kind, str) or kind in ("string", "bytes"):
+            raise InputError(f"{folder.name} does not hold plain numbers. Convert it to integers or floats.")
+        self.dtype = np.dtype(kind)
+        check_dtype(folder.name, self.dtype)
+        if self.version == 2:
+            #: The shape that one file holds: a chunk, or a shard of them.
+            self.unit = self.chunks = tuple(document["chunks"])
+            self.prefix, self.separator = "", document.get("dimension_separator") or "."
+            self.codec = codec_v2(document, self.dtype)
+        else:
+            self._parse_v3(document)
+        for sizes in (self.shape, self.unit, self.chunks):
+            if len(sizes) != len(self.shape) or not all(type(n) is int and n >= 0 for n in sizes):
+                raise Damage(f"its shape is {self.shape} and its chunks are {self.unit}")
+        if 0 in self.chunks or any(a % b for a, b in zip(self.unit, self.chunks, strict=True)):
+            raise Damage(f"its chunks have shape {self.chunks}")
+        if self.separator not in (".", "/"):
+            raise Damage(f"its chunk names have the separator {self.separator!r}")
+        self.fill_value = _fill_value(document.get("fill_value"), self.dtype)
+
+    def _parse_v3(self, document: dict[str, Any]) -> None:
+        grid, keys, chain = document["chunk_grid"], document["chunk_key_encoding"], document["codecs"]
+        if (
+            grid["name"] != "regular"
+            or keys["name"] not in ("default", "v2")
+            or document.get("storage_transformers")
+        ):
+            raise InputError(f"{self.folder.name} uses a zarr extension. Save it with a regular chunk grid.")
+        self.unit = self.chunks = tuple(grid["configuration"]["chunk_shape"])
+        self.separator = keys.get("configuration", {}).get("separator", "." if keys["name"] == "v2" else "/")
+        self.prefix = "" if keys["name"] == "v2" else f"c{self.separator}"
+        if [step["name"] for step in chain] == ["sharding_indexed"]:
+            self.sharding = sharding = chain[0]["configuration"]
+            self.chunks = tuple(sharding["chunk_shape"])
+            index = [
+                {key: value for key, value in step.items() if value} for step in sharding["index_codecs"]
+            ]
+            if index in (INDEX_CODECS, INDEX_CODECS[:1]):
+                chain = sharding["codecs"]
+        self.codec = codec_v3(chain, self.chunks, self.dtype)
+
+    def key(self, index: Index) -> str:
+        return self.prefix + self.separator.join(map(str, index))
+
+    def fill(self, needs: Sequence[Need]) -> None:
+        if self.codec is None:
+            for result, region in needs:
+                result[...] = self._read_slowly(region)
+            return
+        by_file = needs_by_chunk(needs, self.unit)
+        threads = min(len(by_file), self.folder.threads(self.codec.nbytes * (4 if self.sharding else 1)))
+        for _ in in_order(self._fill_from_file, by_file.items(), threads):
+            pass
+
+    def _fill_from_file(self, item: tuple[Index, list[Need]]) -> None:
+        assert self.codec
+        key, needs = self.key(item[0]), item[1]
+        file = self.folder / key
+        with _naming(key):
+            try:
+                if self.sharding:
+                    self._fill_from_shard(file, needs)
+                else:
+                    self.codec.fill(file.read, needs, seekable=not file.remote)
+            except FileNotFoundError:
+                self._fill_absent(needs)
+
+    def _fill_absent(self, needs: Sequence[Need]) -> None:
+        if self.complete:
+            raise Damage("it is missing")
+        if not self.folder.remote and not os.path.isdir(self.folder.path):
+            raise Damage("the array's folder has gone")
+        for result, _ in needs:
+            result[...] = self.fill_value
+
+    def _fill_from_shard(self, file: File, needs: Sequence[Need]) -> None:
+        assert self.codec
+        assert self.sharding
+        counts = chunk_counts(self.unit, self.chunks)
+        checked = len(self.sharding["index_codecs"]) == 2
+        size = 16 * math.prod(counts) + 4 * checked
+        data = memoryview(
+            file.read(0, size) if self.sharding.get("index_location") == "start" else file.read(-size)
+        )
+        table = np.frombuffer(without_checksum(data) if checked else data, "<u8").reshape(*counts, 2)
+        stored = []
+        for index, parts in needs_by_chunk(needs, self.chunks).items():
+            start, length = table[index].tolist()
+            if start == length == ABSENT:
+                self._fill_absent(parts)
+            else:
+                stored.append(((start, start + length), parts))
+        stored.sort(key=lambda entry: entry[0])
+        for chunk, (_, parts) in zip(file.read_ranges([span for span, _ in stored]), stored, strict=True):
+            self.codec.fill(_slicer(chunk), parts, seekable=True)
+
+    @cached_property
+    def _library_array(self) -> Any:
+        import zarr
+
+        steps = [self.document.get("compressor") or {}, *(self.document.get("filters") or ())]
+        if any(step.get("id") == "pickle" for step in steps):
+            raise InputError(
+                f"{self.folder.name} is stored with pickle, which can run code. Save it without."
+            )
+        if any(str(step.get("id")).startswith("imagecodecs") for step in steps):
+            from imagecodecs.numcodecs import register_codecs
+
+            register_codecs(verbose=False)
+        store: Any = self.folder.path
+        if self.folder.remote:
+            fs, key = filesystem(self.folder.path, self.folder.settings)
+            store = zarr.storage.FsspecStore.from_mapper(fs.get_mapper(key), read_only=True)
+        return zarr.open_array(store, mode="r", zarr_format=self.version)
+
+    def _read_slowly(self, region: Region) -> Any:
+        array = self._library_array
+        return with_retries(lambda: array[region], self.folder.path) if self.folder.remote else array[region]
+
+    def write(self, region: Region, pixels: NDArray[Any], staging: File) -> None:
+        """Store a region made of whole files."""
+        for part, size, length in zip(region, self.unit, self.shape, strict=True):
+            if part.start % size or (part.stop % size and part.stop != length):
+                raise ValueError(f"{region} is not made of whole chunks of {self.unit}")
+
+        def store(item: tuple[Index, Region, Region]) -> None:
+            (self.folder / self.key(item[0])).write(self._encode(pixels[item[2]]), staging)
+
+        files = list(overlaps(region, self.unit))
+        threads = min(len(files), self.folder.threads(math.prod(self.unit) * self.dtype.itemsize))
+        for _ in in_order(store, files, threads):
+            pass
+
+    def _encode(self, pixels: NDArray[Any]) -> Bytes:
+        assert self.codec
+        if not self.sharding:
+            return self.codec.encode(pixels, self.fill_value)
+        table = np.full((*chunk_counts(self.unit, self.chunks), 2), ABSENT, "<u8")
+        parts, position = [], 0
+        for index, _, part in overlaps(region_of(pixels.shape), self.chunks):
+            parts.append(self.codec.encode(pixels[part], self.fill_value))
+            table[index] = position, len(parts[-1])
+            position += len(parts[-1])
+        return b"".join((*parts, table.tobytes(), checksum(table.tobytes())))
+
+    def stamps(self) -> list[Any]:
+        """The size and time of every chunk file, or of a fixed sample where there are too many."""
+        counts = chunk_counts(self.shape, self.unit)
+        limit = STAMPED_REMOTE if self.folder.remote else STAMPED_LOCAL
+        if math.prod(counts) <= limit:
+            keys = [self.key(index) for index in np.ndindex(counts)]
+        else:
+            draw = random.Random(0).random
+            keys = [self.key(tuple(int(draw() * n) for n in counts)) for _ in range(limit // 2)]
+            if not self.folder.remote:
+                # zarr replaces a chunk by renaming, which changes the time of its folder.
+                keys += sorted({os.path.dirname(key) for key in keys})
+
+        def stamp(key: str) -> Any:
+            try:
+                return (self.folder / key).stamp
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+
+        return list(in_order(stamp, keys, self.folder.threads(0)))
+
+
+def _slicer(data: Bytes) -> Any:
+    return lambda start, stop: memoryview(data)[start:stop]
+
+
+@contextlib.contextmanager
+def _naming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (Damage, RuntimeError, ValueError, TypeError) as error:
+        raise Damage(f"chunk {key} cannot be read, since {error}") from error
+
+
+def _fill_value(value: Any, dtype: np.dtype[Any]) -> Any:
+    if isinstance(value, str) and value.startswith("0x"):
+        return np.frombuffer(bytes.fromhex(value[2:]), dtype.newbyteorder(">"))[0]
+    return dtype.type(float(value) if isinstance(value, str) else value or 0)

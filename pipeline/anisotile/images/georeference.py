@@ -1,0 +1,78 @@
+"""Where an image lies on the Earth, kept as the GeoTIFF tags that say so. Nothing here needs GDAL."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+PIXEL_SCALE, TIEPOINTS, MATRIX, RPCS = 33550, 33922, 34264, 50844
+KEYS, KEY_DOUBLES, KEY_TEXT = 34735, 34736, 34737
+TAGS = (PIXEL_SCALE, TIEPOINTS, MATRIX, RPCS, KEYS, KEY_DOUBLES, KEY_TEXT)
+MODEL_KEY, LINEAR_UNIT_KEY = 1024, 3076
+GEOGRAPHIC = 2
+LINEAR_UNITS = {9001: "meter", 9002: "foot", 9003: "foot", 9036: "kilometer"}
+
+
+@dataclass(frozen=True)
+class Georeference:
+    #: Numbers by tag code; the text of `KEY_TEXT` is a string with a character for each byte.
+    tags: dict[int, Any]
+    #: GDAL's metadata, such as band descriptions, scales and offsets: each item's XML attributes and its value.
+    items: tuple[tuple[dict[str, str], str], ...] = ()
+
+    def key(self, code: int) -> int | None:
+        keys = self.tags.get(KEYS, ())
+        entries = (keys[i : i + 4] for i in range(4, len(keys) - 3, 4))
+        return next((int(value) for key, where, _, value in entries if key == code and where == 0), None)
+
+    @property
+    def transform(self) -> tuple[float, ...] | None:
+        """(a, b, c, d, e, f) such that a pixel lies at (a·x + b·y + c, d·x + e·y + f)."""
+        scale, points = self.tags.get(PIXEL_SCALE, ()), self.tags.get(TIEPOINTS, ())
+        if len(scale) >= 2 and len(points) >= 6 and scale[0] and scale[1]:
+            x, y, _, east, north = points[:5]
+            return scale[0], 0.0, east - x * scale[0], 0.0, -scale[1], north + y * scale[1]
+        matrix = self.tags.get(MATRIX, ())
+        return tuple(matrix[i] for i in (0, 1, 3, 4, 5, 7)) if len(matrix) == 16 else None
+
+    def pixel_sizes(self) -> dict[str, tuple[Any, str | None]]:
+        """The size and unit along Y and X, where the map is projected."""
+        if not self.transform or self.key(MODEL_KEY) == GEOGRAPHIC:
+            return {}
+        a, b, _, d, e, _ = self.transform
+        unit = LINEAR_UNITS.get(self.key(LINEAR_UNIT_KEY) or 0)
+        return {"Y": (math.hypot(b, e), unit), "X": (math.hypot(a, d), unit)}
+
+    def ground_aspect(self, height: int, width: int) -> float | None:
+        """For pixels in degrees: their height over their width on the ground, at the image's centre."""
+        if not self.transform or self.key(MODEL_KEY) != GEOGRAPHIC:
+            return None
+        a, b, _, d, e, f = self.transform
+        shrink = math.cos(math.radians((d * width / 2 + e * height / 2 + f) % 360))
+        across = math.hypot(a * shrink, d)
+        return math.hypot(b * shrink, e) / across if across else None
+
+    def band_values(self, role: str) -> dict[int, str]:
+        return {
+            int(attributes["sample"]): value
+            for attributes, value in self.items
+            if attributes.get("role") == role and attributes.get("sample", "").isdecimal()
+        }
+
+    def cropped(self, y: int, x: int) -> "Georeference":
+        tags = {code: value if isinstance(value, str) else list(value) for code, value in self.tags.items()}
+        moved: dict[int, Any] = tags
+        points, scale = moved.get(TIEPOINTS, []), moved.get(PIXEL_SCALE, [])
+        for i in range(0, len(points) - 5, 6):
+            if len(points) == 6 and len(scale) >= 2:
+                points[3] += x * scale[0]
+                points[4] -= y * scale[1]
+            else:
+                points[i] -= x
+                points[i + 1] -= y
+        if len(matrix := moved.get(MATRIX, [])) == 16:
+            for row in (0, 4, 8):
+                matrix[row + 3] += matrix[row] * x + matrix[row + 1] * y
+        if len(rpcs := moved.get(RPCS, [])) == 92:
+            rpcs[2] -= y
+            rpcs[3] -= x
+        return Georeference(moved, self.items)

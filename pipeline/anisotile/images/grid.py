@@ -1,0 +1,108 @@
+"""Regions, and the chunks that they touch."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.images.base import Region
+
+Index = tuple[int, ...]
+#: A view of a result, and the part of a chunk that fills it.
+Need = tuple[NDArray[Any], Region]
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def shape_of(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def region_of(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, length) for length in shape)
+
+
+def replaced(region: Region, parts: dict[int, slice]) -> Region:
+    return tuple(parts.get(axis, part) for axis, part in enumerate(region))
+
+
+def shifted(region: Region, origin: Region) -> Region:
+    """A region of the window `origin`, as a region of the image that the window was cut from."""
+    return tuple(slice(a.start + b.start, a.stop + b.start) for a, b in zip(region, origin, strict=True))
+
+
+def chunk_counts(shape: Sequence[int], chunks: Sequence[int]) -> tuple[int, ...]:
+    return tuple(-(-length // size) for length, size in zip(shape, chunks, strict=True))
+
+
+def overlaps(region: Region, chunks: Sequence[int]) -> Iterator[tuple[Index, Region, Region]]:
+    """For each chunk that a region touches: its index, and their overlap in the chunk and in the region."""
+    axes = []
+    for part, size in zip(region, chunks, strict=True):
+        cuts = []
+        for i in range(part.start // size, -(-part.stop // size)):
+            low, high = max(part.start, i * size), min(part.stop, (i + 1) * size)
+            cuts.append(
+                (i, slice(low - i * size, high - i * size), slice(low - part.start, high - part.start))
+            )
+        axes.append(cuts)
+    for combination in itertools.product(*axes):
+        index, in_chunk, in_region = zip(*combination, strict=True)
+        yield index, in_chunk, in_region
+
+
+def needs_by_chunk(needs: Iterable[Need], chunks: Sequence[int]) -> dict[Index, list[Need]]:
+    """Split needs of a whole array into needs of its chunks."""
+    found: dict[Index, list[Need]] = {}
+    for result, region in needs:
+        for index, in_chunk, in_region in overlaps(region, chunks):
+            found.setdefault(index, []).append((result[in_region], in_chunk))
+    return found
+
+
+def empty_needs(regions: Sequence[Region], dtype: np.dtype[Any]) -> list[Need]:
+    return [(np.empty(shape_of(region), dtype), region) for region in regions]
+
+
+def slabs(shape: Sequence[int], pixels: int) -> Iterator[Region]:
+    """Regions of at most so many pixels that cover an array in C order."""
+    sizes = []
+    for length in reversed(shape):
+        sizes.append(max(1, min(length, pixels)))
+        pixels //= length
+    return (in_region for _, _, in_region in overlaps(region_of(shape), sizes[::-1]))
+
+
+def sample_windows(shape: Sequence[int], axes: str, count: int, size: int) -> list[Region]:
+    """Square windows of single planes, spread evenly and the same on every machine."""
+    windows = []
+    for i in range(count):
+        region = []
+        for axis, (length, letter) in enumerate(zip(shape, axes, strict=True)):
+            extent = min(length, size if letter in "YX" else 1)
+            start = (length - extent + 1) * (i * (6181 + 1367 * axis) % 10_000) // 10_000
+            region.append(slice(start, start + extent))
+        windows.append(tuple(region))
+    return windows
+
+
+def in_order(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+    """`map` on threads, with few results waiting at any time."""
+    if threads <= 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads, "anisotile-files")
+    waiting: deque[Future[R]] = deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

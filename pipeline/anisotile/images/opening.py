@@ -1,0 +1,266 @@
+"""Opening an image: the file's own description, with the user's settings laid over it."""
+
+import hashlib
+import json
+import math
+import os
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.config.schema import ImageOptions
+from anisotile.errors import ConfigError, InputError, RunError, notice
+from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.detect import open_reader, sidecar_record
+from anisotile.images.grid import empty_needs, replaced, sample_windows
+from anisotile.images.metadata import Metadata, held_value
+from anisotile.images.reader import Reader, Request, reading
+from anisotile.images.remote import public_name
+from anisotile.images.stack import StackReader
+from anisotile.images.storage import File
+
+#: An image of whole-plane chunks is kept in memory up to this size, so that each tile need not decode them.
+KEEP_BYTES = 32 * 2**20
+_AS_IN_THE_FILE = ImageOptions()
+
+
+def open_image(path: str, options: ImageOptions = _AS_IN_THE_FILE, memory: int | None = None) -> "FileImage":
+    """Open a file, folder or URL, and give the notices that it calls for.
+
+    `memory` is the budget in bytes for an image that must be decoded whole; by default, the machine's memory.
+    """
+    source = _open_source(os.fspath(path), options, memory)
+    reader = source.reader
+    with reading(reader.name):
+        reader.verify()
+    info = _with_axes(reader.info, options.axes)
+    meta = replace(reader.meta, nodata=_nodata_text(reader.meta, options, info))
+    if len(meta.channels) != info.channels:
+        meta.channels = ()
+    spacing, remarks = _spacing(meta, info)
+    info = replace(
+        info,
+        spacing=spacing,
+        unit=meta.unit if spacing else None,
+        nodata=_nodata_value(meta.nodata, info),
+        has_mask=info.has_mask or info.alpha is not None,
+        record=_record(reader),
+    )
+    for text in reader.notices + ([] if options.spacing else remarks):
+        notice(text)
+    if not options.axes and info.length("Q") > 1:
+        volume = "Z".join(info.axes.rsplit("Q", 1))
+        advice = "" if "Z" in info.axes else f" If they are slices of a volume, set image.axes: {volume}."
+        notice(
+            f"{info.name} does not say what its stack axis is, so its {info.length('Q')} planes "
+            f"are denoised separately.{advice}"
+        )
+    return FileImage(source, info, meta)
+
+
+def read_record(path: str) -> dict[str, Any] | None:
+    """The run record of an output; None for any other image."""
+    return _record(_open_source(os.fspath(path), _AS_IN_THE_FILE, 2**62).reader)
+
+
+def _record(reader: Reader) -> dict[str, Any] | None:
+    return reader.info.record if reader.holds_record else sidecar_record(reader.file)
+
+
+def _open_source(path: str, options: ImageOptions, memory: int | None) -> "_Source":
+    if memory is None:
+        import psutil
+
+        memory = psutil.virtual_memory().total
+    request = Request(File(path), public_name(path), options.series, memory)
+    source = _Source(request, options.stack, uuid.uuid4().hex)
+    try:
+        source.reader  # noqa: B018
+    except RunError as error:
+        raise InputError(str(error)) from error
+    return source
+
+
+def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:
+    if axes is not None:
+        given, axes = axes, axes.strip().upper()
+        if len(axes) != len(info.shape):
+            raise ConfigError(
+                f"image.axes is {given}, but {info.name} has {len(info.shape)} axes, of shape {info.shape}, "
+                f"read as {info.axes}. Give one letter for each."
+            )
+        if (
+            set(axes) - set("TCZYXSQ")
+            or not {"Y", "X"} <= set(axes)
+            or any(axes.count(a) > 1 for a in "TCZYXS")
+        ):
+            raise ConfigError(
+                f"image.axes is {given}. It needs Y and X, and may have T, C, Z and S once each, and Q any number of times."
+            )
+        before, info = info, replace(info, axes=axes)
+        if before.channel_axes != info.channel_axes:
+            info = replace(info, alpha=None)
+    if info.alpha is not None and sum(info.shape[axis] > 1 for axis in info.channel_axes) != 1:
+        notice(f"Each channel of {info.name} has its own alpha, which is denoised like any other sample.")
+        info = replace(info, alpha=None)
+    return info
+
+
+def _nodata_text(meta: Metadata, options: ImageOptions, info: ImageInfo) -> str | None:
+    given = options.nodata
+    if given is None:
+        return meta.nodata
+    if given == "none":
+        return None
+    if held_value(given, info.dtype) is None and not (info.dtype.kind == "f" and not math.isfinite(given)):
+        raise ConfigError(
+            f"image.nodata is {given}, which no pixel of {info.name} can equal: its type is {info.dtype}. "
+            "Give a value of that type, or none."
+        )
+    return repr(given if info.dtype.kind == "f" else int(given))
+
+
+def _nodata_value(text: str | None, info: ImageInfo) -> float | None:
+    if text is None:
+        return None
+    try:
+        # An int keeps all the digits of a 64-bit value.
+        number = (
+            int(text) if text.lstrip("-").isdecimal() and len(text) < 22 else float(text.replace(",", "."))
+        )
+    except ValueError:
+        notice(
+            f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. Set image.nodata."
+        )
+        return None
+    if info.dtype == np.float32 and math.isclose(abs(number), np.finfo(np.float32).max.item(), rel_tol=2e-6):
+        # Programs print the largest float32 with too few digits, and GDAL reads it back as meant.
+        return math.copysign(np.finfo(np.float32).max.item(), number)
+    return held_value(number, info.dtype)
+
+
+def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None, list[str]]:
+    """The spacing, and notices about what had to be assumed."""
+    letters = [info.axes[axis] for axis in info.spatial_axes]
+    aspect = meta.geo and meta.geo.ground_aspect(info.length("Y"), info.length("X"))
+    if aspect and not 0.8 <= aspect <= 1.25:
+        return None, [
+            f"The pixels of {info.name} are in degrees and count as square, but on the ground they are "
+            f"{aspect:.3g} times as tall as wide. To follow the ground, set "
+            f"image.spacing: [{max(aspect, 1):.3g}, {max(1 / aspect, 1):.3g}]."
+        ]
+    known = [meta.scale[letter] for letter in letters if letter in meta.scale]
+    if not {"Y", "X"} & set(meta.scale):
+        return None, []
+    missing = " and ".join(letter for letter in letters if letter not in meta.scale)
+    remark = (
+        f"{info.name} gives no pixel size along {missing}, so it is taken to equal the finest one given. "
+        "Set image.spacing if it does not."
+    )
+    return tuple(meta.scale.get(letter, min(known)) for letter in letters), [remark] if missing else []
+
+
+class _Source:
+    """The reader of one opening. A process that is sent it many times opens the file once."""
+
+    _received: "OrderedDict[str, _Source]" = OrderedDict()  # noqa: RUF012
+    _receiving = threading.Lock()
+
+    def __init__(self, request: Request, stack: str | None, token: str) -> None:
+        self.request, self.stack, self.token = request, stack, token
+        self._lock = threading.RLock()
+        self._reader: Reader | None = None
+        self._kept: NDArray[Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Source._receive, (self.request, self.stack, self.token)
+
+    @staticmethod
+    def _receive(request: Request, stack: str | None, token: str) -> "_Source":
+        received = _Source._received
+        with _Source._receiving:
+            source = received[token] = received.pop(token, None) or _Source(request, stack, token)
+            if len(received) > 4:
+                received.popitem(last=False)
+        return source
+
+    @property
+    def reader(self) -> Reader:
+        with self._lock, reading(self.request.name):
+            if self._reader is None:
+                self._reader = (
+                    StackReader(self.request, self.stack) if self.stack else open_reader(self.request)
+                )
+            return self._reader
+
+    def read(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        info = self.reader.info
+        whole_planes = all(info.chunks[axis] == info.shape[axis] for axis in info.spatial_axes[-2:])
+        if info.chunks != info.shape and not (whole_planes and info.nbytes <= KEEP_BYTES):
+            return self._decode(regions)
+        with self._lock:
+            if self._kept is None:
+                self._kept = self._decode([info.whole])[0]
+                self._kept.flags.writeable = False
+        return [self._kept[region] for region in regions]
+
+    def _decode(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        needs = empty_needs(regions, self.reader.info.dtype)
+        with reading(self.request.name):
+            self.reader.fill([need for need in needs if need[0].size])
+        return [result for result, _ in needs]
+
+
+class FileImage(Image):
+    def __init__(self, source: _Source, info: ImageInfo, meta: Metadata | None) -> None:
+        self._source = source
+        self.info = info
+        #: For the writer. It can be large, so it does not travel with the image.
+        self.meta = meta
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FileImage, (self._source, self.info, None)
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return self._source.read([region])[0]
+
+    def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        return self._source.read(regions)
+
+    @property
+    def has_stored_mask(self) -> bool:
+        """Whether there is a mask apart from any alpha channel."""
+        return self._source.reader.info.has_mask
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        if not self.info.has_mask:
+            return None
+        with reading(self.info.name):
+            mask = self._source.reader.read_mask(region)
+        if self.info.alpha is None:
+            return mask
+        clear: NDArray[np.bool_] = self.read(alpha_region(self.info, region)) == 0
+        return clear if mask is None else mask | clear
+
+    def fingerprint(self) -> str:
+        own = self._source.reader.info
+        with reading(own.name):
+            facts = [own.shape, own.axes, own.dtype.name, self._source.reader.stamps()]
+        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+        for window in self.read_many(sample_windows(own.shape, own.axes, 4, 32)):
+            digest.update(window.astype(own.dtype.newbyteorder("<")).tobytes())
+        return digest.hexdigest()[:32]
+
+
+def alpha_region(info: ImageInfo, region: Region) -> Region:
+    """The same place in the alpha channel."""
+    index = np.unravel_index(info.alpha or 0, [info.shape[axis] for axis in info.channel_axes])
+    return replaced(
+        region, {a: slice(int(i), int(i) + 1) for a, i in zip(info.channel_axes, index, strict=True)}
+    )

@@ -1,0 +1,170 @@
+"""What a format provides in order to be read, and the checks that all formats share."""
+
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.errors import ConfigError, Error, InputError
+from anisotile.images.base import ImageInfo, Region
+from anisotile.images.grid import Need
+from anisotile.images.metadata import Metadata
+from anisotile.images.storage import Damage, File
+
+#: Over a thousand terapixel images. A header that claims more is corrupt.
+MAX_PIXELS = 2**50
+
+
+@dataclass(frozen=True)
+class Request:
+    file: File
+    #: The path as the user gave it, without credentials.
+    name: str
+    series: int | None
+    #: The most that decoding may take, in bytes.
+    memory: int
+
+
+class Reader(ABC):
+    """One image of one file, as the file describes it. Thread-safe, and it keeps no pixels.
+
+    `info` needs the shape, axes, type, chunks, alpha, mask and record; spacing and nodata come from `meta`.
+    """
+
+    info: ImageInfo
+    #: Whether the file holds its own run record, if it has one.
+    holds_record = False
+    #: Whether the request's series has been looked for.
+    counts_series = False
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.file = request.file
+        self.name = request.name
+        self.meta = Metadata()
+        #: What the user should be told, once.
+        self.notices: list[str] = []
+
+    @abstractmethod
+    def fill(self, needs: Sequence[Need]) -> None:
+        """Copy each region into its array."""
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        """True where a mask that is stored apart from the pixels says nodata."""
+        return None
+
+    def stamps(self) -> list[Any]:
+        """JSON values that change when the stored image does."""
+        return [self.file.stamp]
+
+    def verify(self) -> None:  # noqa: B027
+        """Checks that are too slow for every worker to repeat."""
+
+    def describe(
+        self,
+        shape: Sequence[int],
+        axes: str,
+        dtype: np.dtype[Any],
+        chunks: Sequence[int],
+        **more: Any,
+    ) -> None:
+        """Set `info`, or refuse an image that cannot be denoised."""
+        shape = tuple(map(int, shape))
+        check_dtype(self.name, dtype)
+        if len(shape) < 2 or min(shape) < 1:
+            raise InputError(f"{self.name} has shape {shape}. An image needs at least two axes, none empty.")
+        if math.prod(shape) > MAX_PIXELS:
+            raise Damage(f"its header claims a size of {' × '.join(f'{n:,}' for n in shape)}")
+        chunks = tuple(min(int(size), length) for size, length in zip(chunks, shape, strict=True))
+        self.info = ImageInfo(self.name, shape, axes, dtype.newbyteorder("="), chunks, **more)
+
+    def check_decodable(self, nbytes: int) -> None:
+        """Refuse a piece that must be decoded at once and does not fit, beside its compressed form."""
+        if 2 * nbytes > self.request.memory:
+            raise InputError(
+                f"{self.name} can only be decoded {nbytes / 1e6:,.0f} MB at a time, which takes twice that in "
+                f"memory, and the budget is {self.request.memory / 1e6:,.0f} MB. Raise --memory, or save the "
+                "image as a tiled TIFF or a zarr with smaller chunks. If that size is absurd, the file is corrupt."
+            )
+
+    def choose_series(self, names: Sequence[str], default: int = 0) -> int:
+        """The number of the image to read, of those with these descriptions."""
+        self.counts_series = True
+        chosen = default if self.request.series is None else self.request.series
+        listed = [f"{i}: {name}" for i, name in enumerate(names)]
+        if chosen >= len(names):
+            raise ConfigError(
+                f"image.series is {chosen}, but {self.name} holds only {few(listed)}. Choose one of those."
+            )
+        if len(names) > 1 and self.request.series is None:
+            self.notices.append(
+                f"{self.name} holds {len(names)} images, and series {listed.pop(chosen)} is used. "
+                f"Set image.series for another: {few(listed)}."
+            )
+        return chosen
+
+    def name_axes(self, shape: Sequence[int]) -> str:
+        """Axes for an array that names none."""
+        if len(shape) > 2 and 2 <= shape[-1] <= 4 < min(shape[-3:-1]):
+            return "Q" * (len(shape) - 3) + "YXS"
+        return "Q" * (len(shape) - 2) + "YX"
+
+
+def few(items: Sequence[str], limit: int = 8) -> str:
+    more = f"; and {len(items) - limit} more" if len(items) > limit else ""
+    return "; ".join(items[:limit]) + more
+
+
+def distinct_axes(letters: str) -> str:
+    """The letters, with Q for any that is unknown or comes again later."""
+    return "".join(a if a in "TCZYXS" and a not in letters[i + 1 :] else "Q" for i, a in enumerate(letters))
+
+
+def check_dtype(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c":
+        raise InputError(
+            f"{name} holds complex values, which cannot be diffused. Save their amplitude or intensity first."
+        )
+    if dtype.kind == "b":
+        raise InputError(
+            f"{name} is a 1-bit image, which has no grey levels to denoise. Use the image that it was made from."
+        )
+    if dtype.kind not in "uif" or dtype.itemsize > 8:
+        raise InputError(f"{name} holds values of type {dtype}. Convert them to integers or floats first.")
+
+
+def refuse_labels(name: str) -> InputError:
+    return InputError(
+        f"{name} holds class labels with a colour palette, and a mean of labels means nothing. "
+        "Denoise the image that was classified instead, or, if this is a scanned map, expand it first with "
+        "gdal_translate -expand rgb."
+    )
+
+
+@contextlib.contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report whatever a parser or codec raises as a fault of the named file."""
+    try:
+        yield
+    except Error:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{name} does not exist. Check the path.") from error
+    except MemoryError as error:
+        raise InputError(
+            f"Reading {name} ran out of memory. If it is not a large file, it is corrupt."
+        ) from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror and error.errno != 22:
+            raise InputError(
+                f"Cannot read {name}: {error.strerror}. Check the path and its permissions."
+            ) from error
+        cause = str(error).rstrip(".")[:300]
+        if not isinstance(error, Damage | ValueError | RuntimeError | OSError) or not cause:
+            cause = f"{type(error).__name__} {cause}".strip()
+        raise InputError(f"{name} is truncated or corrupt: {cause}. Copy or export it again.") from error

@@ -1,0 +1,70 @@
+"""The formats. A format's module is imported only when a file needs it."""
+
+import re
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from anisotile.images.remote import public_name
+
+
+@dataclass(frozen=True)
+class Format:
+    #: Matches the first bytes of such a file; None if the format is not recognised that way.
+    signature: bytes | None
+    #: As "module:name" under `formats`, a callable that takes a `Request` and gives a `Reader`.
+    reader: str
+    #: The same for the `FileWriter` of each suffix.
+    writers: dict[str, str]
+    #: Further suffixes that mark a file as meant to be an image.
+    suffixes: str = ""
+
+
+def _each(suffixes: str, writer: str) -> dict[str, str]:
+    return dict.fromkeys(suffixes.split(), writer)
+
+
+_TIFF_WRITERS = _each(".tif .tiff .ome.tif .ome.tiff", "tiff.writer:choose")
+_ZARR_WRITERS = {".ome.zarr": "zarr.ngff:NgffWriter", ".zarr": "zarr.plain:ZarrWriter"}
+_VENDOR = rb"ZISRAWFILE|\xda\xce\xbe\x0a|\x70\0\0\0.{4}\x2a.{4}<\0L\0M\0S\0|\x89HDF.*Imaris|OLYMPUSRAW"
+_GDAL = rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51|\s*(<\?xml[^>]*>\s*)?<VRTDataset|EHFA_|NITF0|\x89HDF|CDF[\1\2]|GIF8[79]a"
+
+TIFF = Format(
+    rb"II[*+]\0|MM\0[*+]", "tiff.reader:TiffReader", _TIFF_WRITERS, ".svs .ndpi .scn .qptiff .btf .lsm"
+)
+ZARR = Format(None, "zarr.reader:ZarrReader", _ZARR_WRITERS)
+MRC = Format(rb".{208}MAP[ \0]", "mrc:MrcReader", _each(".mrc", "mrc:MrcWriter"), ".mrcs .rec .st .ali")
+VENDOR = Format(_VENDOR, "vendor:refuse", {}, ".czi .nd2 .lif .ims .oir .oib .vsi")
+GDAL = Format(_GDAL, "gdal:GdalReader", {}, ".vrt .jp2 .j2k .img .ntf .bmp .gif .webp")
+FORMATS = (
+    TIFF,
+    ZARR,
+    Format(rb"\x93NUMPY", "npy:NpyReader", _each(".npy", "npy:NpyWriter")),
+    Format(rb"\x89PNG\r\n\x1a\n", "png:PngReader", _each(".png", "png:PngWriter")),
+    Format(rb"\xff\xd8\xff", "jpeg:JpegReader", _each(".jpg .jpeg", "jpeg:JpegWriter")),
+    Format(rb"P[1-6]\s+[#\d]", "pnm:PnmReader", _each(".pgm .ppm", "pnm:PnmWriter"), ".pnm .pbm"),
+    MRC,
+    VENDOR,
+    GDAL,
+)
+WRITERS = {suffix: writer for kind in FORMATS for suffix, writer in kind.writers.items()}
+_BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in (*kind.writers, *kind.suffixes.split())}
+
+
+def load(reference: str) -> Any:
+    module, name = reference.split(":")
+    return getattr(import_module(f"anisotile.images.formats.{module}"), name)
+
+
+def format_of(head: bytes) -> Format | None:
+    return next((k for k in FORMATS if k.signature and re.match(k.signature, head, re.DOTALL)), None)
+
+
+def image_suffix(path: str) -> str:
+    """The longest suffix of an image format that the name ends with, in lower case; or nothing."""
+    name = public_name(path).rstrip("/").lower()
+    return max((suffix for suffix in _BY_SUFFIX if name.endswith(suffix)), key=len, default="")
+
+
+def format_named(path: str) -> Format | None:
+    return _BY_SUFFIX.get(image_suffix(path))

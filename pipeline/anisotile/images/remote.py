@@ -1,0 +1,140 @@
+"""Requests to object stores and web servers: settings, retries, and keeping secrets out of messages."""
+
+import os
+import re
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from anisotile.errors import InputError, RunError
+
+T = TypeVar("T")
+#: The pause before each further attempt, in seconds.
+PAUSES = (0.2, 0.5, 1.0, 2.0, 4.0)
+#: A server that ignores ranges sends the whole file for every read, which only a small file makes bearable.
+WHOLE_FILE_LIMIT = 256 * 2**20
+
+
+def is_remote(path: str) -> bool:
+    return bool(re.match(r"([a-z0-9]+::)*(?!file://)[a-z][a-z0-9+.-]+://", path, re.IGNORECASE))
+
+
+def is_web(path: str) -> bool:
+    return path.lower().startswith(("http://", "https://"))
+
+
+def public_name(path: str) -> str:
+    """A path or URL without its user name, password or signed query string."""
+    if not is_remote(path):
+        return path
+    path = re.sub(r"(?<=://)[^/?]*@", "", path)
+    return re.sub(r"(?i)(https?://[^?#]*)[?#].*", r"\1", path)
+
+
+def aws_settings() -> dict[str, Any]:
+    """s3fs options for GDAL's environment variables. They hold no secret, so they can travel to workers."""
+
+    def switch(name: str, default: str) -> bool:
+        return (os.environ.get(name) or default).upper() not in ("NO", "FALSE", "OFF", "0")
+
+    endpoint = next(
+        filter(None, map(os.environ.get, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_S3_ENDPOINT"))),
+        None,
+    )
+    if endpoint and "://" not in endpoint:
+        endpoint = ("https://" if switch("AWS_HTTPS", "YES") else "http://") + endpoint
+    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    return {
+        "anon": switch("AWS_NO_SIGN_REQUEST", "NO"),
+        "requester_pays": os.environ.get("AWS_REQUEST_PAYER", "").lower() == "requester",
+        "endpoint_url": endpoint,
+        "client_kwargs": {"region_name": region} if region else {},
+    }
+
+
+def filesystem(url: str, settings: dict[str, Any] | None = None) -> tuple[Any, str]:
+    """The fsspec filesystem of a path or URL, and the path within it. It keeps its settings when pickled."""
+    import fsspec
+
+    options: dict[str, Any] = {}
+    on_s3 = url.startswith(("s3://", "s3a://"))
+    if on_s3:
+        options = {
+            **(settings or aws_settings()),
+            "use_listings_cache": False,
+            "config_kwargs": {"retries": {"mode": "standard", "total_max_attempts": 2}},
+        }
+    try:
+        return tuple(fsspec.core.url_to_fs(url, **options))
+    except (ImportError, ValueError) as error:
+        remedy = (
+            'S3 needs an extra: run pip install ".[s3]" in the anisotile folder.' if on_s3 else f"{error}."
+        )
+        raise InputError(f"Cannot reach {public_name(url)}. {remedy}") from error
+
+
+def with_retries(request: Callable[[], T], url: str) -> T:
+    """Repeat a request through passing faults. Only the server's own "not found" is a FileNotFoundError."""
+    for pause in (*PAUSES, None):
+        try:
+            return request()
+        except (FileNotFoundError, IsADirectoryError, InputError):
+            raise
+        except Exception as error:
+            cause = re.sub(r"\w+://[^\s'\"]+", lambda found: public_name(found[0]), str(error))
+            cause = cause.rstrip(".") or type(error).__name__
+            if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+                remedy = "Check the address, and that it has not expired."
+                if url.startswith("s3"):
+                    remedy = (
+                        "Check the AWS credentials. A public bucket needs AWS_NO_SIGN_REQUEST=YES, "
+                        "and one where the requester pays needs AWS_REQUEST_PAYER=requester."
+                    )
+                raise InputError(f"Access to {public_name(url)} was refused ({cause}). {remedy}") from None
+            if pause is None:
+                raise RunError(
+                    f"{public_name(url)} failed {len(PAUSES) + 1} times in a row ({cause}). "
+                    "Check the address and the network, then run the same command again."
+                ) from None
+            time.sleep(pause)
+    raise AssertionError
+
+
+def web_get(fs: Any, url: str, start: int, stop: int | None) -> tuple[bytes, int, str]:
+    """A range of a web resource, with the resource's size and version. A negative start counts from the end.
+
+    fsspec's own calls report any failure to find a size as a missing file, and trust the server to honour ranges.
+    """
+    from fsspec.asyn import sync
+
+    async def get() -> tuple[bytes, int, str]:
+        import aiohttp
+
+        headers = {}
+        if start or stop is not None:
+            span = str(start) if start < 0 else f"{start}-{'' if stop is None else stop - 1}"
+            headers = {"Range": f"bytes={span}", "Accept-Encoding": "identity"}
+        session = await fs.set_session()
+        timeout = aiohttp.ClientTimeout(sock_connect=15, sock_read=60)
+        async with session.get(fs.encode_url(url), headers=headers, timeout=timeout) as response:
+            status = response.status
+            version = response.headers.get("ETag") or response.headers.get("Last-Modified", "")
+            if status == 416:
+                return b"", 0, version
+            if status in (404, 410):
+                raise FileNotFoundError(public_name(url))
+            if status >= 400:
+                passing = status >= 500 or status in (408, 429)
+                raise (ConnectionError if passing else PermissionError)(f"HTTP {status} {response.reason}")
+            if status == 206:
+                return await response.read(), int(response.headers["Content-Range"].split("/")[1]), version
+            if headers and (response.content_length or 0) > WHOLE_FILE_LIMIT:
+                raise InputError(
+                    f"The server of {public_name(url)} cannot send parts of a file, and this one is over "
+                    f"{WHOLE_FILE_LIMIT // 2**20} MiB. Download it first."
+                )
+            data = await response.read()
+            return data[start:stop], len(data), version
+
+    result: tuple[bytes, int, str] = sync(fs.loop, get)
+    return result

@@ -1,0 +1,160 @@
+"""The files of a folder or glob as the planes of one image."""
+
+import itertools
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.errors import ConfigError, InputError
+from anisotile.images.base import Region
+from anisotile.images.detect import open_reader
+from anisotile.images.grid import Need, in_order
+from anisotile.images.listing import list_images, stem
+from anisotile.images.reader import Reader, Request, reading
+from anisotile.images.remote import public_name
+from anisotile.images.storage import File
+
+#: Numbers from here up are dates or times, which need not be consecutive.
+DATES_FROM = 10**6
+
+
+class StackReader(Reader):
+    holds_record = True
+
+    def __init__(self, request: Request, letter: str) -> None:
+        super().__init__(request)
+        paths = list_images(self.file, self.file.path)
+        if paths is None:
+            if not self.file.remote and not os.path.exists(self.file.path):
+                raise FileNotFoundError(self.name)
+            raise ConfigError(
+                f"image.stack is {letter}, but {self.name} is one image, not a folder or glob. "
+                "Remove image.stack; to name the axes of one image, set image.axes."
+            )
+        self.paths, self.letter = paths, letter
+        self.first = self._open(0)
+        self.plane = lru_cache(256)(self._checked)
+        own = self.first.info
+        if own.length(letter) > 1:
+            raise ConfigError(
+                f"image.stack is {letter}, but {own.name} already has a {letter} axis, of {own.length(letter)}. "
+                "Stack along the other of Z and T, or run the files separately."
+            )
+        #: Whether the planes lack the stack's axis, rather than having it with length 1.
+        self.inserts = letter not in own.axes
+        self.axis = int(own.axes.startswith("T")) if self.inserts else own.axes.index(letter)
+
+        def with_axis(values: Sequence[Any], value: Any) -> list[Any]:
+            return [*values[: self.axis], value, *values[self.axis + (not self.inserts) :]]
+
+        self.describe(
+            with_axis(own.shape, len(paths)),
+            "".join(with_axis(own.axes, letter)),
+            own.dtype,
+            with_axis(own.chunks, 1),
+            alpha=own.alpha,
+            has_mask=own.has_mask,
+        )
+        self.meta = replace(self.first.meta, title=None)
+        self.notices = list(self.first.notices)
+        self._stamps: list[Any] = []
+
+    def _open(self, number: int) -> Reader:
+        path = self.paths[number]
+        return open_reader(replace(self.request, file=File(path, self.file.settings), name=public_name(path)))
+
+    def _checked(self, number: int) -> Reader:
+        plane = self._open(number) if number else self.first
+        for (what, own), (_, expected) in zip(_likeness(plane), _likeness(self.first), strict=True):
+            if own != expected:
+                raise InputError(
+                    f"{plane.name} has {what} {own}, but {self.first.name} has {expected}. "
+                    "The planes of a stack must be alike: move it away, or narrow the glob."
+                )
+        return plane
+
+    def verify(self) -> None:
+        self._check_numbers()
+        self.stamps()
+
+    def stamps(self) -> list[Any]:
+        def stamp(number: int) -> list[Any]:
+            return [os.path.basename(self.paths[number]), self.plane(number).stamps()]
+
+        if not self._stamps:
+            self._stamps = list(in_order(stamp, range(len(self.paths)), self.file.threads(0)))
+        return self._stamps
+
+    def _check_numbers(self) -> None:
+        names = [os.path.basename(path) for path in self.paths]
+        fields = [[int(n) for n in re.findall(r"\d+", stem(name))] for name in names]
+        if len({len(numbers) for numbers in fields}) > 1:
+            self.notices.append(
+                f"The files of {self.name} are not all named alike. Check that all are planes."
+            )
+            return
+        varying = [column for column in zip(*fields, strict=True) if len(set(column)) > 1]
+        if not varying:
+            return
+        steps = [b - a for a, b in itertools.pairwise(varying[0])]
+        odd = [i for i, step in enumerate(steps) if step != 1]
+        if not odd or (min(steps) > 1 and len(set(steps)) == 1 and len(steps) > 2):
+            return
+        i = next((i for i in odd if steps[i] != min(steps)), odd[0]) if min(steps) > 0 else odd[0]
+        pair = f"{names[i]} and {names[i + 1]}"
+        if steps[i] > 1:
+            fault = f"There is a gap in the numbers of {self.name}, between {pair}"
+            remedy = "Restore the missing plane, or number the files consecutively."
+        else:
+            fault = f"More than one number varies in the names of {self.name}, as in {pair}"
+            remedy = "Narrow the glob to the planes of one image."
+        dated = self.letter == "T" and (len(varying) > 1 or min(steps) > 1)
+        if dated or varying[0][0] >= DATES_FROM:
+            self.notices.append(f"{fault}. The files are stacked in order all the same.")
+        else:
+            raise InputError(f"{fault}. {remedy}")
+
+    def _of_plane(self, region: Region) -> Region:
+        return (*region[: self.axis], *([] if self.inserts else [slice(0, 1)]), *region[self.axis + 1 :])
+
+    def fill(self, needs: Sequence[Need]) -> None:
+        by_plane: dict[int, list[Need]] = {}
+        for result, region in needs:
+            part = region[self.axis]
+            for number, view in enumerate(np.moveaxis(result, self.axis, 0), part.start):
+                view = view if self.inserts else np.expand_dims(view, self.axis)
+                by_plane.setdefault(number, []).append((view, self._of_plane(region)))
+
+        def fill_plane(number: int) -> None:
+            plane = self.plane(number)
+            with reading(plane.name):
+                plane.fill(by_plane[number])
+
+        for _ in in_order(fill_plane, by_plane, self.file.threads(self.first.info.nbytes)):
+            pass
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        if not self.info.has_mask:
+            return None
+        part = region[self.axis]
+        masks: list[Any] = [
+            self.plane(i).read_mask(self._of_plane(region)) for i in range(part.start, part.stop)
+        ]
+        return np.stack(masks, self.axis) if self.inserts else np.concatenate(masks, self.axis)
+
+
+def _likeness(plane: Reader) -> list[tuple[str, object]]:
+    info = plane.info
+    return [
+        ("shape", f"{info.shape} ({info.axes})"),
+        ("type", info.dtype),
+        ("nodata value", plane.meta.nodata),
+        ("a mask or alpha:", "yes" if info.has_mask or info.alpha is not None else "no"),
+        ("the geotransform", plane.meta.geo and plane.meta.geo.transform),
+    ]

@@ -1,0 +1,253 @@
+"""What every output format shares: the output's description, its levels, and the checks before the run."""
+
+import json
+import math
+import os
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.config.schema import Write
+from anisotile.errors import ConfigError, notice
+from anisotile.images import pyramid, registry
+from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.formats.zarr.levels import scratch_level
+from anisotile.images.grid import in_order, sample_windows, shape_of, shifted, slabs
+from anisotile.images.metadata import Metadata, held_value
+from anisotile.images.opening import FileImage
+from anisotile.images.output import Level, Writer
+from anisotile.images.remote import public_name
+from anisotile.images.storage import File, writing
+
+SLAB_BYTES = 8 * 2**20
+Progress = Callable[[int, int], None]
+
+
+def choose_writer(path: str, source: Image, region: Region, options: Write) -> Writer:
+    """The writer that the suffix of `path` asks for, for a window of `source`. It refuses what it cannot hold."""
+    path = os.fspath(path)
+    suffix = registry.image_suffix(path)
+    if suffix not in registry.WRITERS:
+        raise ConfigError(
+            f"The suffix of {public_name(path)} names no format that can be written. "
+            f"Use one of {', '.join(registry.WRITERS)}."
+        )
+    if options.cog and suffix not in (".tif", ".tiff"):
+        raise ConfigError(f"write.cog is true, but {public_name(path)} is a {suffix} file. Name it .tif.")
+    writer: FileWriter = registry.load(registry.WRITERS[suffix])(path, source, region, options)
+    if lost := [what for what in writer.present() if what not in writer.keeps]:
+        advice = "" if suffix in (".tif", ".tiff") else " A .tif keeps more."
+        notice(f"{writer.info.name} cannot hold the input's {', '.join(lost)}.{advice}")
+    return writer
+
+
+class FileWriter(Writer):
+    #: Which of the things that `present` names the format can hold.
+    keeps: tuple[str, ...] = ()
+    #: The values of `write.compression` that it takes, besides `auto`.
+    compressions: tuple[str, ...] = ("none",)
+    #: The types that it can hold; empty for all.
+    dtypes: tuple[str, ...] = ()
+    holds_pyramid = False
+
+    def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
+        self.options = options
+        self.suffix = registry.image_suffix(path)
+        self.source_dtype = source.info.dtype
+        name, own = public_name(path), source.info
+        y, x = (region[axis].start for axis in own.spatial_axes[-2:])
+        self.meta = replace(_metadata_of(source).cropped(y, x))
+        self.info = replace(own, name=name, shape=shape_of(region), dtype=self.choose_dtype(own), record=None)
+        stored_mask = isinstance(source, FileImage) and source.has_stored_mask
+        self.mask = pyramid.MaskPyramid(source, region) if stored_mask else None
+        self.shapes = [self.info.shape]
+        self._check_options()
+        self._convert_nodata(source, region)
+        self.info = replace(self.info, chunks=self.preferred_chunks())
+
+    def choose_dtype(self, source: ImageInfo) -> np.dtype[Any]:
+        return np.dtype(self.options.dtype or source.dtype)
+
+    def _check_options(self) -> None:
+        name, options = self.info.name, self.options
+        if self.dtypes and self.info.dtype.name not in self.dtypes:
+            raise ConfigError(
+                f"{name} cannot hold {self.info.dtype}: a {self.suffix} file takes {', '.join(self.dtypes)}. "
+                "Set write.dtype to one of those (values are rounded and clipped, not scaled), or write a .tif."
+            )
+        if options.compression not in ("auto", *self.compressions):
+            raise ConfigError(
+                f"write.compression is {options.compression}, which {name} cannot use. "
+                f"A {self.suffix} file takes {', '.join(('auto', *self.compressions))}."
+            )
+        if options.pyramid is True and not self.holds_pyramid:
+            raise ConfigError(
+                f"write.pyramid is true, but {name} cannot hold one. Write .ome.zarr or .ome.tif."
+            )
+
+    def _convert_nodata(self, source: Image, region: Region) -> None:
+        own, dtype = source.info, self.info.dtype
+        if dtype == own.dtype:
+            return
+        if own.nodata is not None:
+            value = held_value(own.nodata, dtype)
+            if value is None:
+                raise ConfigError(
+                    f"write.dtype is {dtype}, which cannot hold the nodata value of {own.name}, {own.nodata:g}. "
+                    "Choose a type that can."
+                )
+            self.info = replace(self.info, nodata=value)
+            self.meta.nodata = repr(value)
+        elif own.dtype.kind == "f" and dtype.kind != "f":
+            windows = [shifted(w, region) for w in sample_windows(self.info.shape, own.axes, 16, 256)]
+            declared = "nan" in (self.meta.nodata or "").lower()
+            if declared or not all(np.isfinite(pixels).all() for pixels in source.read_many(windows)):
+                raise ConfigError(
+                    f"write.dtype is {dtype}, which cannot hold the NaN or infinite pixels of {own.name}. "
+                    "Choose a float type, or set image.nodata to the value that should stand for them."
+                )
+        if own.nodata is None and dtype.kind != "f":
+            # A declared value that no input pixel could equal might be a real value of the new type.
+            self.meta.nodata = None
+
+    def present(self) -> list[str]:
+        """The kinds of metadata that the input has."""
+        meta, info = self.meta, self.info
+        found = {
+            "pixel size": meta.scale and meta.unit,
+            "position": any(meta.origin.values()) and not meta.geo,
+            "time step": meta.time_step and info.length("T") > 1,
+            "channel names": any(channel.name for channel in meta.channels),
+            "channel colours": any(channel.colour for channel in meta.channels),
+            "display table": meta.palette is not None,
+            "georeferencing": meta.geo and meta.geo.tags,
+            "scale and offset": meta.geo
+            and (meta.geo.band_values("scale") or meta.geo.band_values("offset")),
+            "nodata value": info.nodata is not None,
+            "mask": self.mask,
+            "ICC profile": meta.icc,
+            "orientation": meta.orientation != 1,
+            "colour model": meta.native.get("photometric"),
+        }
+        return [what for what, there in found.items() if there]
+
+    def preferred_chunks(self) -> tuple[int, ...]:
+        volume = len(self.info.spatial_axes) == 3
+        sides = {"Z": 32, "Y": 256, "X": 256} if volume else {"Y": 1024, "X": 1024}
+        sides["S"] = self.info.length("S") if self.info.axes.endswith("S") else 1
+        return tuple(min(n, sides.get(a, 1)) for a, n in zip(self.info.axes, self.info.shape, strict=True))
+
+    def add_pyramid(self) -> None:
+        self.shapes = pyramid.level_shapes(self.info)
+
+    def level_infos(self, chunks: tuple[int, ...]) -> list[ImageInfo]:
+        return [
+            replace(self.info, shape=shape, chunks=tuple(map(min, chunks, shape))) for shape in self.shapes
+        ]
+
+    def reduce(self, levels: list[Level], number: int, region: Region) -> None:
+        levels[number].write(region, pyramid.reduced(levels[number - 1], region, self.mask, number))
+
+
+def _metadata_of(source: Image) -> Metadata:
+    if isinstance(source, FileImage) and source.meta is not None:
+        return source.meta
+    info = source.info
+    return Metadata(
+        scale={info.axes[a]: size for a, size in zip(info.spatial_axes, info.spacing or (), strict=False)},
+        unit=info.unit,
+        rgb=info.length("S") - (info.alpha is not None) == 3,
+        nodata=None if info.nodata is None else repr(info.nodata),
+    )
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """The finished levels, and the means for turning them into one file."""
+
+    levels: list[Level]
+    record: dict[str, Any]
+    workers: int
+    memory: int
+    progress: Progress
+
+    def threads(self, bytes_each: int) -> int:
+        """How many pieces of this size can be worked on at once, beside the chunk that each must decode."""
+        info = self.levels[0].info
+        need = 4 * bytes_each + 2 * math.prod(info.chunks) * info.dtype.itemsize
+        return max(1, min(self.workers, self.memory // need - 1))
+
+    def slabs(self, order: Sequence[int]) -> Iterator[NDArray[Any]]:
+        """The full-resolution pixels, a few megabytes at a time, in the C order of these axes."""
+        info = self.levels[0].info
+
+        def read(region: Region) -> NDArray[Any]:
+            own = tuple(region[order.index(axis)] for axis in range(len(order)))
+            return np.ascontiguousarray(self.levels[0].read(own).transpose(order))
+
+        done = 0
+        regions = slabs([info.shape[axis] for axis in order], SLAB_BYTES // info.dtype.itemsize)
+        for slab in in_order(read, regions, self.threads(SLAB_BYTES)):
+            yield slab
+            done += slab.nbytes
+            self.progress(done, info.nbytes)
+
+
+class SingleFileWriter(FileWriter):
+    """A format that one writer assembles from staged levels."""
+
+    direct = False
+    sidecars: tuple[str, ...] = (".json",)
+
+    def levels(self, location: str, chunks: tuple[int, ...]) -> list[Level]:
+        return [
+            scratch_level((File(location) / str(i)).path, info)
+            for i, info in enumerate(self.level_infos(chunks))
+        ]
+
+    def finish(
+        self,
+        levels: list[Level],
+        target: str,
+        record: dict[str, Any],
+        workers: int,
+        memory: int,
+        progress: Progress,
+    ) -> None:
+        with writing(target):
+            self.assemble(target, Assembly(levels, record, workers, memory, progress))
+            for suffix in self.sidecars:
+                with open(target + suffix, "w", encoding="utf-8") as stream:
+                    stream.write(json.dumps(record, indent=2, ensure_ascii=True) + "\n")
+
+    def assemble(self, target: str, assembly: Assembly) -> None:
+        with open(target, "w+b") as stream:
+            start = self.write(stream, assembly)
+            # The file's first bytes go in last, so that nothing opens it while it is unfinished.
+            stream.seek(0)
+            stream.write(start)
+
+    @abstractmethod
+    def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
+        """Write all but the start of the file, and return that."""
+
+    def finish_bytes(self) -> int:
+        return 4 * min(SLAB_BYTES, self.info.nbytes)
+
+    def axes_in_order(self, letters: str, holds: str) -> list[int]:
+        """Every axis, those in `letters` last and in that order. The others must have length 1."""
+        axes = self.info.axes
+        others = [axis for axis, letter in enumerate(axes) if letter not in letters]
+        if any(self.info.shape[axis] > 1 for axis in others):
+            raise self.wrong_shape(holds)
+        return others + [axis for letter in letters for axis, own in enumerate(axes) if own == letter]
+
+    def wrong_shape(self, holds: str) -> ConfigError:
+        return ConfigError(
+            f"{self.info.name} cannot hold an image of shape {self.info.shape} ({self.info.axes}): "
+            f"a {self.suffix} file holds {holds}. Write a .tif or .ome.zarr instead."
+        )
