@@ -9,15 +9,14 @@ from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import overlaps, replaced, shape_of, shifted
 from anisotile.images.opening import alpha_region
 
-#: The last level fits a square of this side.
-TOP_SIDE = 256
 #: Pixels of the reduced level that are made at a time, so that the arithmetic stays in the cache.
 PIECE_SIDE = 512
 
 
-def level_shapes(info: ImageInfo) -> list[tuple[int, ...]]:
+def level_shapes(info: ImageInfo, top_side: int) -> list[tuple[int, ...]]:
+    """The shapes from full resolution down to one that fits a square of this side."""
     shapes = [info.shape]
-    while max(shapes[-1][axis] for axis in info.spatial_axes[-2:]) > TOP_SIDE:
+    while max(shapes[-1][axis] for axis in info.spatial_axes[-2:]) > top_side:
         shapes.append(
             tuple(-(-n // 2) if a in "YX" else n for n, a in zip(shapes[-1], info.axes, strict=True))
         )

@@ -42,7 +42,7 @@ FORMATS = (
     Format(rb"\x93NUMPY", "npy:NpyReader", _each(".npy", "npy:NpyWriter")),
     Format(rb"\x89PNG\r\n\x1a\n", "png:PngReader", _each(".png", "png:PngWriter")),
     Format(rb"\xff\xd8\xff", "jpeg:JpegReader", _each(".jpg .jpeg", "jpeg:JpegWriter")),
-    Format(rb"P[1-6]\s+[#\d]", "pnm:PnmReader", _each(".pgm .ppm", "pnm:PnmWriter"), ".pnm .pbm"),
+    Format(rb"P[1-6]\s+[#\d]", "pnm:read", _each(".pgm .ppm", "pnm:PnmWriter"), ".pnm .pbm"),
     MRC,
     VENDOR,
     GDAL,

@@ -141,8 +141,8 @@ class FileWriter(Writer):
         sides["S"] = self.info.length("S") if self.info.axes.endswith("S") else 1
         return tuple(min(n, sides.get(a, 1)) for a, n in zip(self.info.axes, self.info.shape, strict=True))
 
-    def add_pyramid(self) -> None:
-        self.shapes = pyramid.level_shapes(self.info)
+    def add_pyramid(self, top_side: int = 256) -> None:
+        self.shapes = pyramid.level_shapes(self.info, top_side)
 
     def level_infos(self, chunks: tuple[int, ...]) -> list[ImageInfo]:
         return [

@@ -146,7 +146,7 @@ class TiffReader(Reader):
         if tiff.is_svs:
             meta.native["slide"] = text = tiff.pages.first.description
             size = re.search(r"\|\s*MPP = ([\d.,]+)", text)
-            if size and series.index == 0:
+            if size and series is tiff.series[0]:
                 meta.set_lengths(dict.fromkeys("YX", (size[1].replace(",", "."), "micrometer")))
         elif tiff.is_lsm:
             values = tiff.lsm_metadata

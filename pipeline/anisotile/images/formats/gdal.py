@@ -1,0 +1,212 @@
+"""Whatever else GDAL opens, through rasterio: VRT, JPEG 2000, and files that keep their position in sidecars."""
+
+import contextlib
+import io
+import os
+import queue
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from anisotile.errors import InputError
+from anisotile.images import registry
+from anisotile.images.base import Region
+from anisotile.images.detect import GEO_EXTRA
+from anisotile.images.formats.tiff import geotiff
+from anisotile.images.grid import Need
+from anisotile.images.reader import Reader, Request, check_dtype, refuse_labels
+from anisotile.images.storage import Damage, File
+
+#: GDAL's own default is a twentieth of the machine's memory, whatever the budget.
+CACHE_BYTES = 32 * 2**20
+
+
+def import_rasterio(purpose: str) -> Any:
+    try:
+        import rasterio
+    except ImportError:
+        raise InputError(f"{purpose} needs rasterio: {GEO_EXTRA}.") from None
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+    warnings.filterwarnings("ignore", category=rasterio.errors.NodataShadowWarning)
+    return rasterio
+
+
+def _gdal_options(file: File) -> dict[str, Any]:
+    options: dict[str, Any] = {
+        "GDAL_CACHEMAX": CACHE_BYTES,
+        "GDAL_HTTP_MAX_RETRY": 5,
+        "GDAL_HTTP_RETRY_DELAY": 0.5,
+    }
+    settings = file.settings or {}
+    if endpoint := settings.get("endpoint_url"):
+        parts = urlsplit(endpoint)
+        options |= {
+            "AWS_S3_ENDPOINT": parts.netloc,
+            "AWS_HTTPS": parts.scheme == "https",
+            "AWS_VIRTUAL_HOSTING": False,
+        }
+    if settings.get("anon"):
+        options["AWS_NO_SIGN_REQUEST"] = True
+    if settings.get("requester_pays"):
+        options["AWS_REQUEST_PAYER"] = "requester"
+    return options
+
+
+def with_sidecars(own: Reader) -> Reader:
+    """The same image as GDAL sees it, with the axes and the display metadata that our own reader found."""
+    reader = GdalReader(own.request, own.info.axes)
+    found = reader.meta
+    reader.meta = replace(own.meta, geo=found.geo, nodata=found.nodata, channels=found.channels)
+    if found.scale:
+        reader.meta.scale, reader.meta.unit = found.scale, found.unit
+    reader.info, reader.holds_record = replace(reader.info, record=own.info.record), own.holds_record
+    return reader
+
+
+class GdalReader(Reader):
+    def __init__(self, request: Request, axes: str | None = None) -> None:
+        super().__init__(request)
+        known = registry.format_of(self.file.head) or registry.format_named(self.name) is registry.GDAL
+        unknown = (
+            f"{self.name} is corrupt, or not of a kind that anisotile reads by itself. Trying GDAL on it"
+        )
+        self.rasterio = import_rasterio(f"Reading {self.name}" if known else unknown)
+        self.path = self.file.path.replace("s3://", "/vsis3/", 1) if self.file.remote else self.file.path
+        #: A dataset serves one thread at a time.
+        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.colours: NDArray[np.uint8] | None = None
+        try:
+            with self._dataset() as dataset:
+                parts = dataset.subdatasets if not dataset.count else []
+        except Damage as error:
+            if registry.format_named(self.name) or known:
+                raise Damage(f"it does not begin as such an image does ({error})") from error
+            raise InputError(
+                f"{self.name} is not an image that anisotile or GDAL knows, or it is corrupt. "
+                "Unpack it if it is an archive, or convert it to TIFF or zarr."
+            ) from error
+        if parts:
+            self.path = parts[self.choose_series([part.rpartition(":")[2] for part in parts])]
+            self._idle.get().close()
+        with self._dataset() as dataset:
+            self._describe(dataset, axes)
+            self._read_metadata(dataset)
+            self.sources = [path for path in dataset.files if not path.startswith("/vsi")]
+
+    @contextlib.contextmanager
+    def _dataset(self) -> Iterator[Any]:
+        with self.rasterio.Env(**_gdal_options(self.file)):
+            try:
+                try:
+                    dataset = self._idle.get_nowait()
+                except queue.Empty:
+                    dataset = self.rasterio.open(self.path)
+                yield dataset
+            except self.rasterio.errors.RasterioError as error:
+                raise Damage(str(error.__cause__ or error).replace(self.path, self.name)) from error
+            self._idle.put(dataset)
+
+    def _describe(self, dataset: Any, axes: str | None) -> None:
+        if not dataset.count:
+            raise InputError(f"{self.name} holds no raster bands. Give the path of an image.")
+        if any("complex" in name for name in dataset.dtypes):
+            check_dtype(self.name, np.dtype(complex))
+        if dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1":
+            check_dtype(self.name, np.dtype(bool))
+        roles = [role.name for role in dataset.colorinterp]
+        dtype, bands = np.result_type(*dataset.dtypes), dataset.count
+        self.placed = bool(
+            dataset.crs or dataset.gcps[0] or dataset.rpcs or not dataset.transform.is_identity
+        )
+        if roles[0] == "palette":
+            table = np.array([colour[:3] for _, colour in sorted(dataset.colormap(1).items())], np.uint8)
+            if not (table == np.arange(len(table))[:, None]).all():
+                if self.placed:
+                    raise refuse_labels(self.name)
+                self.colours, dtype, bands, roles = table, table.dtype, 3, ["red", "green", "blue"]
+        self.meta.rgb = roles[:3] == ["red", "green", "blue"]
+        interleaved = self.colours is not None or getattr(dataset.interleaving, "name", "") == "pixel"
+        if bands == 1 or axes not in ("YXS", "SYX"):
+            axes = "YX" if bands == 1 else "YXS" if interleaved else "SYX"
+        assert axes
+        flags = [{flag.name for flag in band} for band in dataset.mask_flag_enums]
+        self.one_mask = "per_dataset" in flags[0] and "alpha" not in flags[0]
+        same_nodata = len(set(map(str, dataset.nodatavals))) == 1
+        if same_nodata and dataset.nodata is not None and self.colours is None:
+            self.meta.nodata = repr(dataset.nodata).removesuffix(".0")
+        elif not same_nodata:
+            self.notices.append(
+                f"The bands of {self.name} have different nodata values. Those pixels are left as they are, but "
+                "the output can only mask the ones that are missing in every band."
+            )
+        lengths = {"Y": dataset.height, "X": dataset.width, "S": bands}
+        block = dict(zip("YX", dataset.block_shapes[0], strict=True)) | {"S": bands if interleaved else 1}
+        self.describe(
+            [lengths[letter] for letter in axes],
+            axes,
+            dtype,
+            [block[letter] for letter in axes],
+            alpha=roles.index("alpha") if "alpha" in roles and bands > 1 else None,
+            has_mask=self.one_mask or not same_nodata,
+        )
+        self.check_decodable(int(np.prod(self.info.chunks)) * dtype.itemsize)
+
+    def _read_metadata(self, dataset: Any) -> None:
+        """Have GDAL write a GeoTIFF of one pixel, and take its tags."""
+        if not (
+            self.placed or any(dataset.descriptions) or set(dataset.scales) != {1} or any(dataset.offsets)
+        ):
+            return
+        profile = {"driver": "GTiff", "width": 1, "height": 1, "count": dataset.count, "dtype": "uint8"}
+        if not dataset.transform.is_identity:
+            profile |= {"crs": dataset.crs, "transform": dataset.transform}
+        elif dataset.gcps[0]:
+            profile |= {"gcps": dataset.gcps[0], "crs": dataset.gcps[1] or self.rasterio.crs.CRS()}
+        else:
+            profile["crs"] = dataset.crs
+        with self.rasterio.MemoryFile() as memory:
+            with memory.open(**profile, rpcs=dataset.rpcs, photometric="minisblack") as copy:
+                copy.scales, copy.offsets = dataset.scales, dataset.offsets
+                for band in (0, *dataset.indexes):
+                    tags = {
+                        key: value for key, value in dataset.tags(band).items() if key not in ("bidx", "ns")
+                    }
+                    copy.update_tags(band, **tags)
+                for band, text, unit in zip(
+                    dataset.indexes, dataset.descriptions, dataset.units, strict=True
+                ):
+                    copy.set_band_description(band, text or "")
+                    copy.set_band_unit(band, unit or "")
+            with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
+                geotiff.read_metadata(tiff.pages.first, self.meta)
+
+    def _read(self, region: Region, masks: bool) -> NDArray[Any]:
+        parts = dict(zip(self.info.axes, region, strict=True))
+        samples = parts.get("S", slice(0, 1))
+        window = [(parts[letter].start, parts[letter].stop) for letter in "YX"]
+        one_band = self.colours is not None or (masks and self.one_mask)
+        bands = [1] if one_band else list(range(samples.start + 1, samples.stop + 1))
+        with self._dataset() as dataset:
+            read = dataset.read_masks if masks else dataset.read
+            # rasterio reads bands together only if they have one type.
+            groups = [bands] if len(set(dataset.dtypes)) == 1 else [[band] for band in bands]
+            pixels: NDArray[Any] = np.concatenate([read(group, window=window) for group in groups])
+        if self.colours is not None and not masks:
+            pixels = self.colours.T[samples].take(pixels[0], axis=1, mode="clip")
+        return pixels.transpose(["SYX".index(a) for a in self.info.axes]) if "S" in parts else pixels[0]
+
+    def fill(self, needs: Sequence[Need]) -> None:
+        for result, region in needs:
+            result[...] = self._read(region, masks=False)
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        return np.equal(self._read(region, masks=True), 0) if self.info.has_mask else None
+
+    def stamps(self) -> list[Any]:
+        return [self.file.stamp, *(File(path).stamp for path in self.sources if os.path.exists(path))]

@@ -1,0 +1,175 @@
+"""MRC: tomograms, maps and stacks of micrographs. mrcfile gives the header's layout; the pixels are streamed."""
+
+import math
+from typing import Any, BinaryIO
+
+import numpy as np
+from mrcfile.dtypes import HEADER_DTYPE
+
+from anisotile.config.schema import Write
+from anisotile.errors import InputError, notice
+from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.metadata import LENGTHS, convert
+from anisotile.images.raw import RawReader
+from anisotile.images.reader import Request
+from anisotile.images.storage import Damage, File
+from anisotile.images.writing import Assembly, SingleFileWriter
+
+MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16"}
+OTHER_MODES = {3: "complex64", 4: "complex64"}
+#: Space groups that say what the sections are.
+IMAGES, VOLUME, VOLUMES = 0, 1, 401
+#: IMOD signs its files, and in them bytes are unsigned unless a flag says otherwise.
+IMOD_STAMP, IMOD_AT = 1146047817, 152
+EXTENSIONS = (b"CCP4", b"MRCO", b"SERI", b"AGAR", b"FEI1", b"FEI2", b"HDF5")
+MAX_EXTENSION_BYTES = 2**26
+
+
+def _header(head: bytes) -> Any:
+    """The header in the byte order in which it makes sense, since old files do not say; or None."""
+    for order in "<>" if len(head) >= HEADER_DTYPE.itemsize else "":
+        header = np.frombuffer(head, HEADER_DTYPE.newbyteorder(order), 1)[0]
+        sizes = [int(header[name]) for name in ("nx", "ny", "nz")]
+        if (
+            0 <= header["mode"] < 128
+            and 0 <= header["mapc"] <= 3
+            and min(sizes) > 0
+            and header["nsymbt"] >= 0
+        ):
+            return header
+    return None
+
+
+def fits(file: File) -> bool:
+    """Whether a file without MRC's mark, as old programs wrote them, has exactly the size that its header says."""
+    header = _header(file.head)
+    if header is None or int(header["mode"]) not in MODES:
+        return False
+    pixels = math.prod(int(header[name]) for name in ("nx", "ny", "nz"))
+    start = HEADER_DTYPE.itemsize + int(header["nsymbt"])
+    return bool(file.size == start + pixels * np.dtype(MODES[int(header["mode"])]).itemsize)
+
+
+def _directions(header: Any) -> dict[str, str]:
+    """The header's name for the direction of the array's Z, Y and X."""
+    numbers = [int(header[name]) for name in ("maps", "mapr", "mapc")]
+    return dict(
+        zip("ZYX", ("xyz"[n - 1] for n in numbers) if sorted(numbers) == [1, 2, 3] else "zyx", strict=True)
+    )
+
+
+class MrcReader(RawReader):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        header = _header(self.file.head)
+        if header is None:
+            raise Damage("its header gives no valid size and type")
+        mode, order = int(header["mode"]), header.dtype["mode"].byteorder
+        if mode not in MODES | OTHER_MODES:
+            raise InputError(
+                f"{self.name} has MRC mode {mode}, which cannot be read. Convert it, as with IMOD's newstack -mode 2."
+            )
+        stamp, flags = np.frombuffer(self.file.head, f"{order}i4", 2, IMOD_AT)
+        unsigned = mode == 0 and stamp == IMOD_STAMP and not flags & 1
+        dtype = np.dtype("uint8" if unsigned else (MODES | OTHER_MODES)[mode]).newbyteorder(order)
+        sections, depth, group = int(header["nz"]), int(header["mz"]), int(header["ispg"])
+        shape, axes = [sections, int(header["ny"]), int(header["nx"])], "QYX" if group == IMAGES else "ZYX"
+        if group >= VOLUMES and depth > 0 and sections % depth == 0:
+            shape, axes = [sections // depth, depth, *shape[1:]], "QZYX"
+        elif sections == 1 and group == IMAGES:
+            shape, axes = shape[1:], "YX"
+        start = HEADER_DTYPE.itemsize + int(header["nsymbt"])
+        self.locate(start, shape, axes, dtype)
+
+        sizes = {}
+        for letter, direction in _directions(header).items():
+            count = int(header[f"m{direction}"])
+            # The cell is in 32 bits, so further digits would only make equal sizes differ.
+            sizes[letter] = count and float(f"{float(header['cella'][direction]) / count:.7g}"), "angstrom"
+            self.meta.origin[letter] = float(np.nan_to_num(header["origin"][direction]))
+        self.meta.set_lengths(sizes)
+        keep = header["exttyp"] in EXTENSIONS and header["nsymbt"] <= MAX_EXTENSION_BYTES and order != ">"
+        extension = self.file.read(HEADER_DTYPE.itemsize, start) if keep else b""
+        self.meta.native["mrc"] = np.array(header).astype(HEADER_DTYPE.newbyteorder("<")).tobytes(), extension
+
+
+class MrcWriter(SingleFileWriter):
+    dtypes = tuple(MODES.values())
+    keeps = ("pixel size", "position")
+
+    def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
+        super().__init__(path, source, region, options)
+        holds = "a volume, a stack of planes or a stack of volumes, with one channel"
+        self.order = self.axes_in_order("TQZYX", holds)
+        if sum(n > 1 for a, n in zip(self.info.axes, self.info.shape, strict=True) if a in "TQ") > 1:
+            raise self.wrong_shape(holds)
+
+    def choose_dtype(self, source: ImageInfo) -> np.dtype[Any]:
+        if self.options.dtype is None and source.dtype == np.uint8:
+            notice(
+                "MRC has no standard type for unsigned bytes, so the output is uint16, with the same values."
+            )
+            return np.dtype(np.uint16)
+        return super().choose_dtype(source)
+
+    def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
+        header, extension = self._header()
+        stream.seek(HEADER_DTYPE.itemsize)
+        stream.write(extension)
+        count, mean, squares, low, high = 0, 0.0, 0.0, math.inf, -math.inf
+        for slab in assembly.slabs(self.order):
+            stream.write(slab.astype(slab.dtype.newbyteorder("<"), copy=False).data)
+            for values in np.array_split(slab.ravel(), -(-slab.size // 2**18)):
+                values = values.astype(np.float64)
+                low, high = np.minimum(low, values.min()), np.maximum(high, values.max())
+                # Merging deviations, and not summing squares, keeps a small spread on a large mean.
+                with np.errstate(invalid="ignore"):
+                    step, total = values.mean() - mean, count + values.size
+                    squares += values.size * (values.var() + step * step * count / total)
+                    count, mean = total, mean + step * values.size / total
+        # These values are the format's way to say that the statistics are unknown.
+        statistics = (
+            (low, high, mean, math.sqrt(squares / count)) if math.isfinite(squares) else (0, -1, -2, -1)
+        )
+        header["dmin"], header["dmax"], header["dmean"], header["rms"] = statistics
+        start = bytearray(header.tobytes())
+        if int.from_bytes(start[IMOD_AT : IMOD_AT + 4], "little") == IMOD_STAMP:
+            start[IMOD_AT + 4] |= 1
+        return bytes(start)
+
+    def _header(self) -> tuple[Any, bytes]:
+        info, meta = self.info, self.meta
+        before, extension = meta.native.get("mrc", (bytes(HEADER_DTYPE.itemsize), b""))
+        header = np.frombuffer(bytearray(before), HEADER_DTYPE.newbyteorder("<"))[0]
+        directions = _directions(header)
+        depth, stacked = info.length("Z"), info.length("T") * info.length("Q")
+        if "Z" not in info.axes or (depth == 1 and stacked > 1):
+            header["ispg"] = IMAGES
+        elif stacked > 1 or not VOLUME <= header["ispg"] < VOLUMES:
+            header["ispg"] = VOLUMES if stacked > 1 else VOLUME
+        header["nx"], header["ny"], header["nz"] = info.length("X"), info.length("Y"), depth * stacked
+        header["mode"] = next(mode for mode, name in MODES.items() if name == info.dtype.name)
+        # A map is placed by its origin or by the numbers of its first voxel, and readers prefer the origin.
+        by_start = not any(header["origin"].item()) and any(header[f"n{a}start"] for a in "xyz")
+        if by_start:
+            header["nystart"] += meta.corner[0]
+            header["nxstart"] += meta.corner[1]
+        unit = meta.unit if meta.unit in LENGTHS else None
+        for (letter, direction), field in zip(directions.items(), ("maps", "mapr", "mapc"), strict=True):
+            header[field] = "xyz".index(direction) + 1
+            # The cell of a crystal is not the extent of its map.
+            if not VOLUME < header["ispg"] < VOLUMES:
+                size = convert(meta.scale.get(letter, 0.0), unit, "angstrom") if unit else 0.0
+                header[f"m{direction}"] = info.length(letter)
+                header["cella"][direction] = size * info.length(letter)
+            if not by_start:
+                header["origin"][direction] = convert(meta.origin.get(letter, 0.0), unit, "angstrom")
+        if not all(header["cellb"].item()):
+            header["cellb"] = (90, 90, 90)
+        if not extension:
+            header["exttyp"] = b""
+        header["nsymbt"], header["nversion"], header["map"] = len(extension), 20141, b"MAP "
+        header["machst"] = (0x44, 0x44, 0, 0)
+        labels = [label for label in header["label"] if label.strip()][:9] + [b"Denoised by anisotile"]
+        header["label"], header["nlabl"] = labels + [b""] * (10 - len(labels)), len(labels)
+        return header, extension

@@ -1,0 +1,87 @@
+"""PNG, of 8 or 16 bits."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import imagecodecs
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.images.formats.picture import PictureReader, WholePictureWriter, exif_of, read_exif
+from anisotile.images.reader import Request, check_dtype
+from anisotile.images.storage import Damage
+
+#: The signature and the IHDR chunk.
+HEADER_BYTES = 33
+SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
+#: Chunks on colour and pixel size, which stay true.
+KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs")
+MAX_PROFILE_BYTES = 2**24
+#: Deflate shrinks nothing by more than 1032, and a palette of 2 bits expands by up to 16.
+MAX_RATIO = 1032 * 16
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
+    position = 8
+    while position + 12 <= len(data):
+        length, kind = struct.unpack_from(">I4s", data, position)
+        end = position + 8 + length
+        if end + 4 > len(data):
+            break
+        content = memoryview(data)[position + 4 : end]
+        if zlib.crc32(content) == int.from_bytes(data[end : end + 4]):
+            yield kind, content[4:]
+        elif kind[:1].isupper() or kind == b"tRNS":
+            raise Damage(f"the checksum of its {kind.decode('latin-1')!r} chunk is wrong")
+        if kind == b"IEND":
+            return
+        position = end + 4
+    raise Damage("it ends before its last chunk")
+
+
+def _chunk(kind: bytes, content: bytes) -> bytes:
+    return len(content).to_bytes(4) + kind + content + zlib.crc32(kind + content).to_bytes(4)
+
+
+class PngReader(PictureReader):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.check_decodable(self.file.size)
+        chunks = dict(_chunks(self.file.read()))
+        width, height, bits, colour = struct.unpack_from(">IIBB", chunks[b"IHDR"])
+        if bits == 1:
+            check_dtype(self.name, np.dtype(bool))
+        samples = SAMPLES[colour] + (b"tRNS" in chunks and colour < 4)
+        if width * height * samples > MAX_RATIO * self.file.size:
+            raise Damage(f"its header claims a size of {height:,} × {width:,}")
+        self.describe_picture(height, width, samples, bits)
+        self.meta.native["png"] = {kind: bytes(chunks[kind]) for kind in KEPT if kind in chunks}
+        if b"iCCP" in chunks:
+            packed = bytes(chunks[b"iCCP"]).partition(b"\0")[2][1:]
+            self.meta.icc = zlib.decompressobj().decompress(packed, MAX_PROFILE_BYTES)
+        if b"eXIf" in chunks:
+            read_exif(bytes(chunks[b"eXIf"]), self.meta)
+        if b"acTL" in chunks:
+            self.notices.append(f"{self.name} is animated, and only its first frame is read.")
+
+    def decode(self, data: bytes) -> NDArray[Any]:
+        return np.asarray(imagecodecs.png_decode(data))
+
+
+class PngWriter(WholePictureWriter):
+    dtypes = ("uint8", "uint16")
+    compressions = ("deflate",)
+    samples = (1, 2, 3, 4)
+    holds = "one plane of grey or RGB, with or without alpha, of up to a million pixels a side"
+    longest_side = 1_000_000
+
+    def encode(self, pixels: NDArray[Any]) -> list[bytes]:
+        data = bytes(imagecodecs.png_encode(pixels, 3))
+        chunks = dict(self.meta.native.get("png", {}))
+        if self.meta.icc:
+            chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(self.meta.icc)
+        if exif := exif_of(self.meta):
+            chunks[b"eXIf"] = exif
+        return [data[:HEADER_BYTES], *(_chunk(*entry) for entry in chunks.items()), data[HEADER_BYTES:]]

@@ -1,0 +1,16 @@
+"""Microscope vendors' own formats, which Bio-Formats converts."""
+
+import shlex
+from typing import NoReturn
+
+from anisotile.errors import InputError
+from anisotile.images.listing import stem
+from anisotile.images.reader import Request
+
+
+def refuse(request: Request) -> NoReturn:
+    command = shlex.join(["bioformats2raw", request.name, f"{stem(request.name)}.ome.zarr"])
+    raise InputError(
+        f"{request.name} is in a microscope vendor's format, which anisotile does not read. "
+        f"Convert it, and use the result as the input:\n  {command}"
+    )
