@@ -25,3 +25,10 @@ def samples():
     if not folder:
         pytest.skip("ANISOTILE_SAMPLES is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def set12(samples):
+    import imagecodecs
+
+    return [imagecodecs.imread(path).astype("float32") for path in sorted((samples / "set12").glob("*.png"))]

@@ -34,7 +34,7 @@ def significant(value: float) -> float:
 
 
 def noise_curve(patches: Patches) -> Curve:
-    ordered = patches[np.argsort(patches.mean, kind="stable")]
+    ordered = patches[np.argsort(_levels(patches.mean), kind="stable")]
     bounds = [0]
     for edge in _EDGES[1:-1]:
         bound = int(edge * len(ordered))
@@ -59,14 +59,18 @@ def gaussian_sigma(curve: Curve) -> float:
         return 0.0
     left = curve.left_by_floor * curve.left_by_ceiling
     level, _ = _fit(np.ones((len(left), 1)), curve.variance / left, curve.weight * left**4)
-    return math.sqrt(level[0])
+    sigma = math.sqrt(level[0])
+    # Anything this small is the rounding of the transform itself.
+    return sigma if sigma > 1e-13 * np.median(np.abs(curve.mean)) else 0.0
 
 
 def shot_noise(curve: Curve, gain: float | None = None, offset: float | None = None) -> tuple[float, float]:
     """The gain and offset of variance = gain · mean + offset, keeping either if it is given."""
     if not len(curve.mean):
         return gain or 0.0, offset or 0.0
-    return _line(curve, gain, offset)[:2]
+    # On a high black level, the offset must make up for the rounding of the gain.
+    gain = gain or significant(_line(curve, None, offset)[0])
+    return gain, significant(_line(curve, gain, None)[1]) if offset is None else offset
 
 
 def is_shot_noise(curve: Curve) -> bool:
@@ -98,6 +102,12 @@ def looks_correlated(patches: Patches) -> bool:
     """Whether even the calmest patches have far less fast variation than white noise would give them."""
     calm = patches.calmest(0.1)
     return bool(len(calm) and calm.middle.mean() > 3 * calm.fast.mean())
+
+
+def _levels(values: Values) -> Values:
+    """Coarse enough that equal values stay equal when the image is rescaled, and so keep their order."""
+    span = np.ptp(values) if len(values) else 0
+    return ((values - values.min()) / span * 30_011.37).astype(np.int16) if span else values
 
 
 def _line(curve: Curve, gain: float | None, offset: float | None) -> tuple[float, float, float]:

@@ -84,12 +84,7 @@ class ChannelNoise:
         if gain <= 0 or (self.gain is None and self.offset is None and len(channel.curve.mean) < 2):
             # The variance does not grow with brightness, which is Gaussian noise by another name.
             return replace(self, model="gaussian", offset=None)
-        return replace(
-            self,
-            model=model,
-            gain=self.gain or significant(gain),
-            offset=significant(offset) if self.offset is None else self.offset,
-        )
+        return replace(self, model=model, gain=gain, offset=offset)
 
     def with_level(self, channel: Channel, guide: Guide) -> "ChannelNoise":
         """Settle what `level` needs."""

@@ -53,7 +53,7 @@ def cut_patches(windows: Values, grain: int) -> Patches:
         images = phases.transpose(0, 2, 4, 1, 3).reshape(-1, rows, columns)
     pixels = np.empty((0, SIZE * SIZE))
     shape = (SIZE, SIZE)
-    if images.size:
+    if images.size and not _is_painted(images):
         usable = np.where(_is_fill(images), np.nan, images)
         # Scattered nodata can leave no whole patch of the full size.
         for size in (SIZE, 4, 2):
@@ -62,11 +62,34 @@ def cut_patches(windows: Values, grain: int) -> Patches:
             if enough or size == 2:
                 pixels = _gathered(usable, shape)
                 break
+    if _is_pattern(pixels):
+        pixels = pixels[:0]
     low, high = (np.fmin.reduce(images, None), np.fmax.reduce(images, None)) if len(pixels) else (0, 0)
-    mean = pixels.mean(axis=1)
-    energy = np.square((pixels - mean[:, None]) @ np.kron(_cosines(shape[0]), _cosines(shape[1])).T)
-    bands = energy @ _bands(shape)
-    return Patches(mean, *bands.T, (pixels == low).mean(axis=1), (pixels == high).mean(axis=1))
+    at_floor, at_ceiling = (np.count_nonzero(pixels == end, axis=1) / pixels.shape[1] for end in (low, high))
+    coefficients = pixels @ np.kron(_cosines(shape[0]), _cosines(shape[1])).T
+    mean = coefficients[:, 0] / math.sqrt(pixels.shape[1])
+    bands = np.square(coefficients, out=coefficients) @ _bands(shape)
+    return Patches(mean, *bands.T.copy(), at_floor, at_ceiling)
+
+
+def _is_painted(images: Values) -> bool:
+    """Whether the image is made of flat areas. Noise of any kind would leave lone peaks and pits."""
+    centre = images[:, 1:-1, 1:-1]
+    sides = images[:, :-2, 1:-1], images[:, 2:, 1:-1], images[:, 1:-1, :-2], images[:, 1:-1, 2:]
+    if np.count_nonzero(centre == sides[0]) <= 0.4 * np.count_nonzero(centre == centre):
+        return False
+    above, below = (np.array([compare(centre, side) for side in sides]) for compare in (np.greater, np.less))
+    lone = np.count_nonzero(above.all(axis=0) | below.all(axis=0))
+    return bool(lone <= 0.02 * np.count_nonzero((above | below).any(axis=0)))
+
+
+def _is_pattern(pixels: Values) -> bool:
+    """Whether the patches span too few directions to hold noise, as with a test pattern or a formula's graph."""
+    some = pixels[:: max(len(pixels) // 2000, 1)]
+    if len(some) < 4 * some.shape[1] or some.shape[1] < 4:
+        return False
+    spread = np.linalg.eigvalsh(np.cov(some, rowvar=False))
+    return bool(spread[len(spread) // 8] < 1e-13 * spread[-1])
 
 
 def _gathered(images: Values, shape: tuple[int, int]) -> Values:

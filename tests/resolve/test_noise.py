@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from tests.resolve.jobs import job_for, resolved
+from tests.specimens import scene, with_noise, with_shot_noise
+
+SPOILERS = {
+    "plain": lambda a: a,
+    "zero fill": lambda a: np.where(np.tri(*a.shape, dtype=bool), 0, a),
+    "NaN holes": lambda a: np.where(
+        ndimage.binary_dilation(with_noise(0 * a, 1, 1) > 2.6, iterations=3), np.nan, a
+    ),
+    "scattered NaN": lambda a: np.where(with_noise(0 * a, 1, 1) > 0.8, np.nan, a),
+    "clipped highlights": lambda a: np.minimum(a, np.percentile(a, 75)),
+    "8-bit": lambda a: np.rint(a).clip(0, 255).astype(np.uint8),
+}
+
+
+@pytest.mark.parametrize("spoil", SPOILERS)
+@pytest.mark.parametrize("sigma", [10, 25, 50])
+def test_sigma_on_set12(set12, sigma, spoil):
+    for image in set12:
+        noise = resolved(SPOILERS[spoil](with_noise(image, sigma)))["noise"]
+        assert noise == {"model": "gaussian", "sigma": pytest.approx(sigma, rel=0.15)}
+
+
+@given(st.integers(1, 200), st.integers(1, 200), st.integers(-20, 20))
+def test_pure_noise_of_any_shape_and_scale(height, width, exponent):
+    sigma = 10.0**exponent
+    noise = resolved(with_noise(np.zeros((height, width)), sigma), {})["noise"]
+    tolerance = 0.03 + 5 / np.sqrt(height * width)
+    assert noise["sigma"] == pytest.approx(sigma, rel=tolerance, abs=0)
+
+
+@pytest.mark.parametrize(("peak", "black", "read"), [(3, 0, 0), (30, 0, 0), (30, 100, 5), (500, 400, 10)])
+def test_gain_and_offset(peak, black, read):
+    photons = scene() / 230 * peak
+    noise = resolved(with_shot_noise(photons, 4, black, read))["noise"]
+    assert noise["model"] == "poisson"
+    assert noise["gain"] == pytest.approx(4, rel=0.12)
+    variance = noise["gain"] * (4 * photons.mean() + black) + noise["offset"]
+    assert variance == pytest.approx(16 * photons.mean() + read**2, rel=0.06)
+
+
+def test_a_given_number_is_kept_and_settles_the_model():
+    image = with_shot_noise(scene() / 10, 4, 100)
+    noise = resolved(image, overrides=["noise.gain=4"])["noise"]
+    assert noise == {"model": "poisson", "gain": 4, "offset": pytest.approx(-400, abs=10)}
+    assert resolved(image, overrides=["noise.sigma=7"])["noise"] == {"model": "gaussian", "sigma": 7}
+    assert resolved(image, overrides=["conductance.k=3"])["noise"] == {"model": "gaussian"}
+
+
+@pytest.mark.parametrize("looks", [1, 4.4, 16])
+@pytest.mark.parametrize(
+    ("scale", "convert"),
+    [("intensity", lambda a: a), ("amplitude", np.sqrt), ("db", lambda a: 10 * np.log10(a))],
+)
+def test_looks_on_every_scale(looks, scale, convert):
+    intensity = scene() / 1000 * np.random.default_rng(0).gamma(looks, 1 / looks, (256, 256))
+    noise = resolved(convert(intensity).astype(np.float32), "speckle", overrides=[f"noise.scale={scale}"])[
+        "noise"
+    ]
+    assert noise["looks"] == pytest.approx(looks, rel=0.1)
+
+
+def test_undeclared_decibels_are_refused():
+    with pytest.raises(ValueError, match=r"mostly negative.*noise.scale to db"):
+        resolved(with_noise(scene() / 20 - 25, 2), "speckle")
+
+
+def test_each_channel_is_measured_by_itself():
+    first, second = with_noise(scene(), 5), with_shot_noise(scene(), 9)
+    both = resolved(np.stack([first, second], -1), axes="YXS")["noise"]
+    alone = [resolved(image)["noise"] for image in (first, second)]
+    assert both == {
+        "model": ["gaussian", "poisson"],
+        "sigma": [alone[0]["sigma"], None],
+        "gain": [None, alone[1]["gain"]],
+        "offset": [None, alone[1]["offset"]],
+    }
+
+
+def test_grain_finds_correlated_noise_and_is_suggested():
+    grain = ndimage.zoom(with_noise(np.zeros((256, 256)), 10), 2, order=3)
+    plain, coarse = (job_for(scene(512) + grain, overrides=[f"noise.grain={size}"]) for size in (1, 2))
+    assert plain.config.noise.sigma < 0.5 * grain.std()
+    assert "noise.grain=2" in plain.findings[-1]
+    assert coarse.config.noise.sigma == pytest.approx(grain.std(), rel=0.2)
+
+
+def test_a_small_scene_in_a_sea_of_fill_is_found_and_earns_a_notice(caplog):
+    image = np.zeros((3000, 3000), np.float32)
+    image[200:800, 2100:2700] = with_noise(scene(600), 10) + 500
+    assert resolved(image)["noise"]["sigma"] == pytest.approx(10, rel=0.05)
+    assert "set image.nodata to 0" in caplog.text
+
+
+def test_no_data_at_all_means_no_noise():
+    assert resolved(np.full((40, 40), np.nan, np.float32))["conductance"]["k"] == 0
