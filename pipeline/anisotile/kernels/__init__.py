@@ -1,1 +1,1 @@
-"""numba loops over plain arrays. Importing any module here loads numba."""
+"""numba loops over plain arrays. Importing any module here but `workspace` loads numba."""

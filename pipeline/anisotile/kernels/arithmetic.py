@@ -1,16 +1,18 @@
 """Arithmetic that gives the same bits on every machine, and that LLVM can vectorise.
 
-Every function returns the type of its first argument: one float64 constant in a float32 loop halves its speed.
+Every function takes plain numbers or lanes, and returns the type of its first argument: one float64 constant
+in a float32 loop halves its speed.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from numba import types
+from llvmlite import ir
 from numba.extending import intrinsic, overload
 
 from anisotile.kernels.jit import inline
+from anisotile.kernels.lanes import LanesType, call_llvm, converted, element_type, where
 
 
 @intrinsic
@@ -18,7 +20,7 @@ def like(_typing: Any, example: Any, value: Any) -> Any:
     """`value` as a number of the type of `example`."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return context.cast(builder, arguments[1], value, example)
+        return converted(context, builder, arguments[1], value, example)
 
     return example(example, value), generate
 
@@ -27,19 +29,22 @@ def like(_typing: Any, example: Any, value: Any) -> Any:
 def fma(_typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a · b + c, rounded once, in the type of `a`."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.fma(*arguments)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return call_llvm(builder, "fma", *(converted(context, builder, *pair, a) for pair in pairs))
 
-    return a(a, a, a), generate
+    return a(a, b, c), generate
 
 
 @intrinsic
 def _shift_into_exponent(_typing: Any, x: Any) -> Any:
     """The float whose exponent field is the low bits of `x`, and whose fraction is zero."""
+    info = np.finfo(str(element_type(x)))
 
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        whole = context.get_value_type(types.Integer.from_bitwidth(x.bitwidth))
-        shifted = builder.shl(builder.bitcast(arguments[0], whole), whole(np.finfo(str(x)).nmant))
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        whole = ir.IntType(info.bits)
+        whole = ir.VectorType(whole, x.count) if isinstance(x, LanesType) else whole
+        shifted = builder.shl(builder.bitcast(arguments[0], whole), whole(info.nmant))
         return builder.bitcast(shifted, arguments[0].type)
 
     return x(x), generate
@@ -61,8 +66,8 @@ def exp2(x: float) -> float:
 
 @overload(exp2, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
 def _exp2(x: Any) -> Any:
-    info = np.finfo(str(x))
-    degree = 6 if x.bitwidth == 32 else 13
+    info = np.finfo(str(element_type(x)))
+    degree = 6 if info.bits == 32 else 13
     series = [1.0]
     for power in range(1, degree + 1):
         series.append(series[-1] * 0.6931471805599453 / power)
@@ -72,7 +77,7 @@ def _exp2(x: Any) -> Any:
     rounder = math.ldexp(1.5, info.nmant) + bias
 
     def implementation(x: float) -> float:
-        x = x if x > like(x, -bias) else like(x, -bias)
+        x = where(x > like(x, -bias), x, -bias)
         shifted = x + like(x, rounder)
         fraction = x - (shifted - like(x, rounder))
         return polynomial(fraction, coefficients) * _shift_into_exponent(shifted)

@@ -4,6 +4,7 @@ import math
 
 from anisotile.kernels.arithmetic import exp2, like
 from anisotile.kernels.jit import inline
+from anisotile.kernels.lanes import where
 
 RATIONAL, EXPONENTIAL, CHARBONNIER, TUKEY, WEICKERT = range(5)
 CODES = {
@@ -18,7 +19,7 @@ LOG2_E = 1.4426950408889634
 
 @inline
 def conductance(q: float, function: int) -> float:
-    """g(q) for 0 ≤ q ≤ inf. `function` must be a constant, so that the branches fold away."""
+    """g(q) for 0 ≤ q ≤ inf. For plain numbers `function` must be a constant, or the loop stays scalar."""
     one = like(q, 1)
     if function == RATIONAL:
         return one / (one + q)
@@ -27,7 +28,7 @@ def conductance(q: float, function: int) -> float:
     if function == CHARBONNIER:
         return one / math.sqrt(one + q)
     if function == TUKEY:
-        rest = one - q if q < one else like(q, 0)
+        rest = where(q < one, one - q, 0)
         return rest * rest
     square = q * q
     return one - exp2(like(q, -3.31488 * LOG2_E) / (square * square))

@@ -1,5 +1,6 @@
 """What a method states about itself, and what it is given to work on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Protocol, Self, TypeVar
 
@@ -43,6 +44,19 @@ Threshold = Auto | NonNegative | tuple[NonNegative, ...] | Relative
 def of_channel(value: T | tuple[T, ...], channel: int) -> T:
     """Pick from a setting that is one value for all channels, or one for each."""
     return value[channel] if isinstance(value, tuple) else value
+
+
+def grown(region: tuple[slice, ...], halo: Sequence[int], within: tuple[slice, ...]) -> tuple[slice, ...]:
+    """The region with a halo, as far as that lies within another."""
+    return tuple(
+        slice(max(part.start - depth, limit.start), min(part.stop + depth, limit.stop))
+        for part, depth, limit in zip(region, halo, within, strict=True)
+    )
+
+
+def relative(region: tuple[slice, ...], to: tuple[slice, ...]) -> tuple[slice, ...]:
+    """The region, counted from the corner of another."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, to, strict=True))
 
 
 @dataclass(frozen=True)
@@ -126,6 +140,8 @@ class Method(Settings):
     timed: ClassVar[bool] = True
     #: Whether it measures edges on `Stage.guides`.
     guided: ClassVar[bool] = False
+    #: Whether coupled channels have anything to share. If not, it is given one channel at a time.
+    couples: ClassVar[bool] = True
     keeps_mean: ClassVar[bool] = True
     keeps_range: ClassVar[bool] = True
 

@@ -2,13 +2,15 @@
 
 from typing import ClassVar
 
-from anisotile.methods.base import Grid, Method, NoiseModel
+from anisotile.methods.base import Grid, NoiseModel, Stage
+from anisotile.methods.explicit import Explicit, Scheme, spacing_from_x
 
 
-class Curvature(Method):
+class Curvature(Explicit):
     """The geometric heat equation: contours move by their curvature, and nothing diffuses across them."""
 
     name: ClassVar[str] = "curvature"
+    couples: ClassVar[bool] = False
     keeps_mean: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
 
@@ -22,8 +24,12 @@ class Curvature(Method):
         # It overshoots near its limit.
         return 1 / (4 * grid.stiffness)
 
-    def reach(self, grid: Grid) -> tuple[int, ...]:
-        return (1,) * grid.ndim
-
     def step_nanoseconds(self, grid: Grid) -> float:
         return 0.8
+
+    def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
+        from anisotile.kernels.curvature import curvature
+
+        finest = min(stage.grid.spacing)
+        aspect = finest / spacing_from_x(stage.grid)
+        return Scheme(curvature, aspect * aspect, stage.dt[channels[0]] / (finest * finest))

@@ -3,8 +3,21 @@
 import math
 from typing import ClassVar, Literal, Self
 
+import numpy as np
+
 from anisotile.errors import ConfigError
-from anisotile.methods.base import Auto, Grid, Measurements, Method, NoiseModel
+from anisotile.methods.base import (
+    Auto,
+    Floats,
+    Grid,
+    Measurements,
+    Method,
+    NoiseModel,
+    Stage,
+    Tile,
+    grown,
+    relative,
+)
 
 
 class Median(Method):
@@ -12,6 +25,7 @@ class Median(Method):
 
     name: ClassVar[str] = "median"
     timed: ClassVar[bool] = False
+    couples: ClassVar[bool] = False
     keeps_mean: ClassVar[bool] = False
 
     size: Literal[3, 5] = 3
@@ -41,3 +55,26 @@ class Median(Method):
 
     def step_nanoseconds(self, grid: Grid) -> float:
         return 2.0
+
+    def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
+        # The step before, its padded copy, the padded weights and the result; then the window and the network.
+        return 4 * math.prod(length + self.size - 1 for length in shape[1:]) * itemsize + (1 << 19)
+
+    def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
+        values = tile.values[0]
+        region = tuple(slice(0, length) for length in values.shape)
+        for left in reversed(range(len(steps))):
+            weights = None if tile.weights is None else tile.weights[region]
+            needed = grown(tile.keep, [left * reach for reach in self.reach(stage.grid)], region)
+            values = self._filtered(values, weights, tile)[relative(needed, region)]
+            region = needed
+        return values[None]
+
+    def _filtered(self, values: Floats, weights: Floats | None, tile: Tile) -> Floats:
+        from anisotile.kernels.median import median_filter
+
+        low, high = np.inf, -np.inf
+        if self.only:
+            pairs = np.array(self.extremes, float).reshape(-1, 2)
+            low, high = pairs[tile.channels[0] if len(pairs) > 1 else 0]
+        return median_filter(values, self.size, weights, (low, high), tile.holes)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from anisotile.methods.base import Floats, Stage, Tile
+from anisotile.methods.base import Floats, Stage, Tile, grown, relative
 
 Scale = Literal["intensity", "amplitude", "db"]
 
@@ -87,14 +87,13 @@ class Program:
         done = steps.start
         for number, stage, own in self.parts(steps):
             done += len(own)
-            needed = _grown(keep, self.halo(range(done, steps.stop)), window)
+            needed = grown(keep, self.halo(range(done, steps.stop)), window)
             weights = maps[number] if maps else None
             if weights is not None:
                 weights = np.ascontiguousarray(weights[window])
-            inner = tuple(
-                slice(n.start - w.start, n.stop - w.start) for n, w in zip(needed, window, strict=True)
+            tile = Tile(
+                np.ascontiguousarray(values), tuple(channels), relative(needed, window), holes, weights
             )
-            tile = Tile(np.ascontiguousarray(values), tuple(channels), inner, holes, weights)
             values, window = self._advance_stage(tile, stage, own), needed
         if rescaled and steps.stop == self.steps:
             values = from_intensity(values, self.scale)
@@ -107,7 +106,7 @@ class Program:
     def _advance_stage(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         # K = 0 leaves a channel as it is.
         live = [i for i, channel in enumerate(tile.channels) if not stage.k or stage.k[channel] > 0]
-        groups = [live] if self.coupled and live else [[i] for i in live]
+        groups = [live] if self.coupled and stage.method.couples and live else [[i] for i in live]
         if len(groups) == 1 and len(live) == len(tile.channels):
             return stage.method.advance(tile, stage, steps)
         result = tile.values[:, *tile.keep].copy()
@@ -116,10 +115,3 @@ class Program:
             part = Tile(values, tuple(tile.channels[i] for i in group), tile.keep, tile.holes, tile.weights)
             result[group] = stage.method.advance(part, stage, steps)
         return result
-
-
-def _grown(keep: tuple[slice, ...], halo: tuple[int, ...], within: tuple[slice, ...]) -> tuple[slice, ...]:
-    return tuple(
-        slice(max(part.start - depth, limit.start), min(part.stop + depth, limit.stop))
-        for part, depth, limit in zip(keep, halo, within, strict=True)
-    )

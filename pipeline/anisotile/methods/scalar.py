@@ -1,15 +1,23 @@
 """Diffusion with one conductance for all directions: u_t = div(g ∇u)."""
 
+import math
 from typing import ClassVar, Literal
 
-from anisotile.methods.base import Function, Grid, Method, NoiseModel, Threshold
-from anisotile.methods.blur import Sigma, blur_radii
+import numpy as np
+
+from anisotile.methods.base import Floats, Function, Grid, NoiseModel, Stage, Threshold
+from anisotile.methods.blur import Sigma, blur_radii, blur_taps
+from anisotile.methods.explicit import Explicit, Scheme, powers, spacing_from_x
+
+#: Between these, (K h)⁴ is far from the limits of float32, and two links can share a division.
+_MODERATE = (1e-6, 1e6)
 
 
-class Heat(Method):
+class Heat(Explicit):
     """Linear diffusion: time t equals a Gaussian blur of sigma √(2t)."""
 
     name: ClassVar[str] = "heat"
+    couples: ClassVar[bool] = False
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         return 2
@@ -17,14 +25,17 @@ class Heat(Method):
     def stable_dt(self, grid: Grid, k: float) -> float:
         return 1 / (2 * grid.stiffness)
 
-    def reach(self, grid: Grid) -> tuple[int, ...]:
-        return (1,) * grid.ndim
-
     def step_nanoseconds(self, grid: Grid) -> float:
         return 0.4
 
+    def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
+        from anisotile.kernels.divergence import heat
 
-class PeronaMalik(Method):
+        h = spacing_from_x(stage.grid)
+        return Scheme(heat, 0, stage.dt[channels[0]] / (h * h))
+
+
+class PeronaMalik(Explicit):
     """Diffusion that slows where the gradient passes K, and so keeps edges."""
 
     name: ClassVar[str] = "perona-malik"
@@ -54,8 +65,50 @@ class PeronaMalik(Method):
     def step_nanoseconds(self, grid: Grid) -> float:
         return 0.5
 
+    def _fields(self, grid: Grid) -> int:
+        return grid.ndim if self.stencil == "central" else 0
 
-class TotalVariation(Method):
+    def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
+        from anisotile.kernels import divergence
+        from anisotile.kernels.conductance import CODES
+
+        h, dt = spacing_from_x(stage.grid), stage.dt[channels[0]]
+        k = _thresholds(stage, channels, steps)
+        if self._shares_divisions(stage, channels):
+            return Scheme(divergence.rational_links, (k * h) * (k * h), dt * k * k)
+        h = 2 * h if self.stencil == "central" else h
+        return Scheme(getattr(divergence, self.stencil), _scales(k, h), dt / (h * h), CODES[stage.function])
+
+    def _shares_divisions(self, stage: Stage, channels: tuple[int, ...]) -> bool:
+        if (self.stencil, stage.function, len(channels)) != ("links", "rational", 1):
+            return False
+        # The whole stage decides, or the result would depend on where passes end.
+        k, h = _thresholds(stage, channels, range(stage.steps)), stage.grid.spacing
+        moderate = _MODERATE[0] <= float(k.min()) * min(h) and float(k.max()) * max(h) <= _MODERATE[1]
+        return moderate and not self._has_guide(stage, channels)
+
+    def _has_guide(self, stage: Stage, channels: tuple[int, ...]) -> bool:
+        return self.presmooth > 0 or any(stage.guides[channel].model != "gaussian" for channel in channels)
+
+    def _write_guide(self, guide: Floats, values: Floats, stage: Stage, channel: int, holes: bool) -> None:
+        from anisotile.kernels.gaussian import blur
+        from anisotile.kernels.guides import log_guide, poisson_guide
+
+        noise = stage.guides[channel]
+        if noise.model == "poisson":
+            values = poisson_guide(values, noise.gain, noise.offset, None if self.presmooth else guide)
+        if self.presmooth:
+            values = blur(values, blur_taps(self.presmooth, stage.grid), holes, guide)
+        if noise.model == "speckle":
+            log_guide(values, guide)
+        elif noise.model == "gaussian" and not self.presmooth:
+            guide[...] = values
+
+    def _guide_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
+        return 0
+
+
+class TotalVariation(Explicit):
     """Total-variation flow, which flattens regions and keeps the steps between them."""
 
     name: ClassVar[str] = "total-variation"
@@ -73,8 +126,25 @@ class TotalVariation(Method):
     def stable_dt(self, grid: Grid, k: float) -> float:
         return k / (2 * grid.stiffness)
 
-    def reach(self, grid: Grid) -> tuple[int, ...]:
-        return (1,) * grid.ndim
-
     def step_nanoseconds(self, grid: Grid) -> float:
         return 1.2
+
+    def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
+        from anisotile.kernels.conductance import CHARBONNIER
+        from anisotile.kernels.divergence import faces
+
+        h, epsilon = spacing_from_x(stage.grid), _thresholds(stage, channels, steps)
+        return Scheme(faces, _scales(epsilon, h), stage.dt[channels[0]] / epsilon / (h * h), CHARBONNIER)
+
+
+def _thresholds(stage: Stage, channels: tuple[int, ...], steps: range) -> Floats:
+    """K as (step, channel, 1)."""
+    with np.errstate(over="ignore", under="ignore"):
+        k = powers(stage.k_decay, steps) * [[stage.k[channel]] for channel in channels]
+    return np.maximum(k, np.finfo(float).smallest_normal)
+
+
+def _scales(k: Floats, h: Floats) -> Floats:
+    """What turns differences into terms whose squares add up to the mean over channels of (|∇u|/K)²."""
+    with np.errstate(over="ignore", under="ignore"):
+        return 1 / k / (h * math.sqrt(k.shape[1]))

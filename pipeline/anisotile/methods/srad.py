@@ -1,16 +1,19 @@
 """Speckle-reducing anisotropic diffusion (Yu and Acton, 2002)."""
 
+from decimal import Context, Decimal
 from typing import Annotated, ClassVar, Self
 
+import numpy as np
 from pydantic import Field
 
 from anisotile.errors import ConfigError
-from anisotile.methods.base import Auto, Grid, Measurements, Method, NoiseModel
+from anisotile.methods.base import Auto, Grid, Measurements, NoiseModel, Stage, of_channel
+from anisotile.methods.explicit import Explicit, Scheme, powers
 
 Looks = Annotated[float, Field(ge=0.01, le=1e9)]
 
 
-class Srad(Method):
+class Srad(Explicit):
     """Diffusion for radar and ultrasound intensities, which slows where contrast exceeds the speckle's."""
 
     name: ClassVar[str] = "srad"
@@ -37,8 +40,20 @@ class Srad(Method):
     def stable_dt(self, grid: Grid, k: float) -> float:
         return 1.0
 
-    def reach(self, grid: Grid) -> tuple[int, ...]:
-        return (2, 2)
-
     def step_nanoseconds(self, grid: Grid) -> float:
         return 1.2
+
+    def _fields(self, grid: Grid) -> int:
+        return 1
+
+    def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
+        from anisotile.kernels.srad import srad
+
+        dt = stage.dt[channels[0]]
+        looks = np.array([[of_channel(self.looks, channel)] for channel in channels], float)
+        # Decimal's exp is correctly rounded, where libm's differs between machines.
+        decay = float(Decimal(-dt / 3).exp(Context(prec=30)))
+        speckle = np.maximum(powers(decay, steps), 1e-200) / looks
+        # With q₀² for the speckle, 1/c = (q²/q₀² + q₀²)/(1 + q₀²). Coupled channels take the mean of 1/c.
+        terms = np.concatenate([1 / speckle, speckle], axis=2) / ((1 + speckle) * len(channels))
+        return Scheme(srad, terms, dt / 8)

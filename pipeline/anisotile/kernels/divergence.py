@@ -1,0 +1,164 @@
+"""The stencils of u_t = div(g ∇u). Each finds the flux across every link between two pixels, once."""
+
+from collections.abc import Callable
+
+from anisotile.kernels.arithmetic import like
+from anisotile.kernels.conductance import conductance
+from anisotile.kernels.lanes import (
+    Lanes,
+    epsilon,
+    fused,
+    greater,
+    lane_count,
+    lanes_inline,
+    lesser,
+    load,
+    store,
+    where,
+)
+from anisotile.kernels.rows import X, Y, Z, Row, apply_fluxes, central_difference, difference, field, no_flux
+
+
+@lanes_inline
+def weighted(g: Lanes, x: int, offset: int, row: Row) -> Lanes:
+    """A link's conductance, times the smaller weight of its two ends."""
+    return g * lesser(load(row.weights, x), load(row.weights, x + offset)) if row.options.weighted else g
+
+
+@lanes_inline
+def _add_square(q: Lanes, change: Lanes, scale: float, row: Row) -> Lanes:
+    # The tiny addend keeps the product from being subnormal.
+    contrast = fused(change, scale, no_flux(row.values))
+    return fused(contrast, contrast, q)
+
+
+@lanes_inline
+def _no_contrast(row: Row) -> Lanes:
+    """A q too small to change any conductance, but large enough for its powers to be normal numbers."""
+    return like(load(row.values, 0), epsilon(row.values) / 128)
+
+
+@lanes_inline
+def heat(row: Row) -> None:
+    """For one channel. `rates` holds dt/h²."""
+    for axis in range(row.options.ndim):
+        offset, rate, gains = row.ahead[axis], row.rates[0, axis], row.gains[axis]
+        for x in range(0, row.width, lane_count(gains)):
+            g = weighted(like(load(gains, x), rate), x, offset, row)
+            store(gains, x, fused(difference(row.values, x, offset, row), g, no_flux(gains)))
+    apply_fluxes(row)
+
+
+def _between_pixels(faces: bool) -> Callable[[Row], None]:
+    """The conductance is taken midway between neighbours. With `faces`, the gradient across the link counts.
+
+    `scales` holds 1/(h K), and `rates` dt/h².
+    """
+
+    @lanes_inline
+    def advance(row: Row) -> None:
+        ndim = row.options.ndim
+        for axis in range(ndim):
+            offset, gains = row.ahead[axis], row.gains[axis]
+            for x in range(0, row.width, lane_count(gains)):
+                q = _no_contrast(row)
+                for channel in range(row.channels):
+                    i = x + channel * row.channel_stride
+                    q = _add_square(q, difference(row.guide, i, offset, row), row.scales[channel, axis], row)
+                    if faces:
+                        q = _add_across(q, i, offset, channel, (axis + 1) % ndim, row)
+                        if ndim == 3:
+                            q = _add_across(q, i, offset, channel, (axis + 2) % ndim, row)
+                g = weighted(conductance(q, row.options.function), x, offset, row)
+                for channel in range(row.channels):
+                    i = x + channel * row.channel_stride
+                    exchange = difference(row.values, i, offset, row) * row.rates[channel, axis]
+                    store(gains, i, fused(exchange, g, no_flux(gains)))
+        apply_fluxes(row)
+
+    return advance
+
+
+@lanes_inline
+def _add_across(q: Lanes, i: int, offset: int, channel: int, axis: int, row: Row) -> Lanes:
+    """Add the square of the mean of both ends' central differences along another axis."""
+    total = central_difference(row.guide, i, axis, row) + central_difference(row.guide, i + offset, axis, row)
+    return _add_square(q, total, row.scales[channel, axis] / 4, row)
+
+
+@lanes_inline
+def rational_links(row: Row) -> None:
+    """Links with g = K²/(K² + Δu²) for one channel. X and Y share a division, the slowest operation here.
+
+    `scales` holds (K h)², and `rates` dt K², which is the same for every axis.
+    """
+    squares, numerator = (row.scales[0, X], row.scales[0, Y], row.scales[0, Z]), row.rates[0, X]
+    gains, closed = row.gains, no_flux(row.values)
+    for x in range(0, row.width, lane_count(row.values)):
+        dx, dy = difference(row.values, x, 1, row), difference(row.values, x, row.ahead[Y], row)
+        below_x, below_y = fused(dx, dx, squares[X]), fused(dy, dy, squares[Y])
+        shared = numerator / (below_x * below_y)
+        # Beside a huge value a square overflows. That makes NaN, for which `greater` gives 0.
+        gx, gy = greater(shared * below_y, 0), greater(shared * below_x, 0)
+        store(gains[X], x, fused(dx, weighted(gx, x, 1, row), closed))
+        store(gains[Y], x, fused(dy, weighted(gy, x, row.ahead[Y], row), closed))
+        if row.options.ndim == 3:
+            dz = difference(row.values, x, row.ahead[Z], row)
+            gz = numerator / fused(dz, dz, squares[Z])
+            store(gains[Z], x, fused(dz, weighted(gz, x, row.ahead[Z], row), closed))
+    apply_fluxes(row)
+
+
+@lanes_inline
+def _exchanges_past_pixels(row: Row) -> None:
+    """For each axis, the field of what a pixel's two neighbours exchange, by the conductance at the pixel."""
+    ndim = row.options.ndim
+    for x in range(0, row.width, lane_count(row.values)):
+        q = _no_contrast(row)
+        for channel in range(row.channels):
+            i = x + channel * row.channel_stride
+            for axis in range(ndim):
+                q = _add_square(
+                    q, central_difference(row.guide, i, axis, row), row.scales[channel, axis], row
+                )
+        g = conductance(q, row.options.function)
+        for channel in range(row.channels):
+            i = x + channel * row.channel_stride
+            store(row.result, i, load(row.values, i))
+            for axis in range(ndim):
+                exchange = central_difference(row.values, i, axis, row) * row.rates[channel, axis]
+                if row.options.weighted:
+                    exchange = exchange * _least_weight(x, i, axis, row)
+                store(field(row.result, axis, row), i, exchange * g)
+
+
+@lanes_inline
+def _least_weight(x: int, i: int, axis: int, row: Row) -> Lanes:
+    """The smallest weight of a pixel and its neighbours on one axis, leaving out nodata."""
+    least = load(row.weights, x)
+    for offset in (row.behind[axis], row.ahead[axis]):
+        neighbour = load(row.values, i + offset)
+        least = where(neighbour == neighbour, lesser(least, load(row.weights, x + offset)), least)
+    return least
+
+
+@lanes_inline
+def central(row: Row) -> None:
+    """Central differences, in two phases. `scales` holds 1/(2 h K), and `rates` dt/(2 h)²."""
+    if row.phase == 0:
+        _exchanges_past_pixels(row)
+        return
+    closed = no_flux(row.values)
+    for axis in range(row.options.ndim):
+        offset, gains, past = row.ahead[axis], row.gains[axis], field(row.values, axis, row)
+        for start in range(0, row.channels * row.channel_stride, row.channel_stride):
+            for i in range(start, start + row.width, lane_count(gains)):
+                # Two exchanges cross each link: one past each of its ends.
+                flux = (load(past, i) + load(past, i + offset)) + closed
+                link = load(row.values, i + offset) - load(row.values, i)
+                store(gains, i, where(link == link, flux, closed) if offset else like(flux, closed))
+    apply_fluxes(row)
+
+
+links = _between_pixels(faces=False)
+faces = _between_pixels(faces=True)

@@ -1,0 +1,98 @@
+"""One row of pixels as a stencil sees it, and the operations that all stencils share.
+
+Axes are numbered from the innermost: X, Y, Z. Options are tested as the loops run: one well-predicted branch
+for a run of lanes costs next to nothing, and a stencil then compiles once for all its uses.
+"""
+
+from typing import NamedTuple
+
+from anisotile.kernels.lanes import Array, Lanes, lane_count, lanes_inline, load, smallest, store, where
+from anisotile.kernels.pointers import Pointer, moved
+
+X, Y, Z = range(3)
+
+
+class Options(NamedTuple):
+    ndim: int
+    #: The code of the conductance function.
+    function: int
+    holes: bool
+    weighted: bool
+    guided: bool
+
+
+class Row(NamedTuple):
+    """Pointers to a row's first pixel in the first channel. One pixel beyond each end mirrors that end."""
+
+    values: Pointer
+    #: The same as `values` where there is no guide.
+    guide: Pointer
+    weights: Pointer
+    result: Pointer
+    #: For each axis, the flux into each pixel from the one ahead of it, and from it to the one behind it.
+    gains: tuple[Pointer, Pointer, Pointer]
+    losses: tuple[Pointer, Pointer, Pointer]
+    #: For each axis, the offsets of the two neighbours. They are 0 across the border, but along X.
+    ahead: tuple[int, int, int]
+    behind: tuple[int, int, int]
+    width: int
+    channels: int
+    #: The offsets of the next channel, and of the first of the fields that one phase hands to the next.
+    channel_stride: int
+    field_stride: int
+    #: (channel, axis): this step's factors for the stencil's measure of contrast, and for its fluxes.
+    scales: Array
+    rates: Array
+    phase: int
+    options: Options
+
+
+@lanes_inline
+def no_flux(example: Pointer) -> float:
+    """Every flux is stored with this added, which cancels between the two sides of a pixel.
+
+    The sum rounds away fluxes of under 10⁻³⁴ in float32. They would fill a zero background with subnormal
+    numbers, which are slow, and CPUs disagree on how to flush those.
+    """
+    return smallest(example) * (3 << 35)
+
+
+@lanes_inline
+def present(lanes: Lanes, otherwise: Lanes, row: Row) -> Lanes:
+    """The lanes, with something else in the place of nodata."""
+    return where(lanes == lanes, lanes, otherwise) if row.options.holes else lanes
+
+
+@lanes_inline
+def difference(line: Pointer, i: int, offset: int, row: Row) -> Lanes:
+    """From a pixel to its neighbour, and 0 if either is nodata."""
+    return present(load(line, i + offset) - load(line, i), 0.0, row)
+
+
+@lanes_inline
+def central_difference(line: Pointer, i: int, axis: int, row: Row) -> Lanes:
+    """From one neighbour to the other, with the centre standing in for nodata. It is 0 at nodata."""
+    ahead, behind = load(line, i + row.ahead[axis]), load(line, i + row.behind[axis])
+    if row.options.holes:
+        centre = load(line, i)
+        return where(centre == centre, present(ahead, centre, row) - present(behind, centre, row), 0)
+    return ahead - behind
+
+
+@lanes_inline
+def field(line: Pointer, number: int, row: Row) -> Pointer:
+    """Where a field is kept beside `row.values` or `row.result`."""
+    return moved(line, (1 + number) * row.field_stride)
+
+
+@lanes_inline
+def apply_fluxes(row: Row) -> None:
+    """Add to each pixel what it gains, less what it loses."""
+    gains, losses = row.gains, row.losses
+    for start in range(0, row.channels * row.channel_stride, row.channel_stride):
+        gains[X][start + row.width - 1] = no_flux(row.values)
+        for i in range(start, start + row.width, lane_count(row.values)):
+            change = (load(gains[X], i) - load(losses[X], i)) + (load(gains[Y], i) - load(losses[Y], i))
+            if row.options.ndim == 3:
+                change += load(gains[Z], i) - load(losses[Z], i)
+            store(row.result, i, load(row.values, i) + change)

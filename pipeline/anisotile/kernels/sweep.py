@@ -1,0 +1,164 @@
+"""Several steps in one sweep through memory.
+
+A layer is a row of a 2-D image or a plane of a volume. Each phase of each step is a level, which keeps a ring of
+three layers. When a layer enters the first level, every level can compute one more for the next, and a finished
+layer leaves the last. So the work stays in the cache, and the image is read and written once.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from anisotile.kernels.lanes import Array, copy, lanes_inline, lanes_kernel, lanes_loop
+from anisotile.kernels.pointers import Pointer, first, moved
+from anisotile.kernels.rows import Options, Row, no_flux
+from anisotile.kernels.slabs import Triple, read_only, three_axes
+from anisotile.kernels.workspace import ALONG, CLOSED, PADDING, RINGS, WITHIN, Workspace
+
+#: Computes one row of one phase, looking one pixel in every direction.
+Stencil = Callable[[Row], None]
+
+
+class Window(NamedTuple):
+    """Part of an array of (channel, pixel), whose pixels are in C order with this shape."""
+
+    pixels: Array
+    #: (layers, rows of a layer, columns).
+    shape: Triple
+    start: Triple
+
+
+def window(
+    pixels: Array, region: tuple[slice, ...], part: tuple[slice, ...] | None = None, *, writable: bool = False
+) -> Window:
+    """Describe pixels that fill `region`. `part` gives the window's start, which is otherwise the corner."""
+    shape = three_axes(tuple(int(side.stop - side.start) for side in region), 1)
+    start = three_axes(tuple(int(side.start) for side in part), 0) if part else (0, 0, 0)
+    return Window(pixels if writable else read_only(pixels, pixels.shape), shape, start)
+
+
+@lanes_inline
+def _line(work: Workspace, number: int) -> Pointer:
+    return moved(first(work.lines), number * work.lines.shape[2] + PADDING)
+
+
+@lanes_inline
+def _slot(level: int, layer: int, rows: int) -> int:
+    """The line on which a layer starts within a kind of ring."""
+    return (3 * level + layer % 3) * rows
+
+
+@lanes_inline
+def _mirror_ends(line: Pointer, width: int) -> None:
+    line[-1], line[width] = line[0], line[width - 1]
+
+
+@lanes_loop
+def _take_layer(work: Workspace, line: int, source: Window, layer: int, shape: Triple) -> None:
+    _, rows, width = shape
+    _, height, pitch = source.shape
+    for channel in range(len(source.pixels)):
+        for y in range(rows):
+            target = _line(work, channel * work.lines.shape[1] + line + y)
+            start = ((source.start[0] + layer) * height + source.start[1] + y) * pitch + source.start[2]
+            copy(target, 0, source.pixels[channel], start, width)
+            _mirror_ends(target, width)
+
+
+@lanes_loop
+def _give_layer(target: Window, work: Workspace, line: int, layer: int) -> None:
+    """Here `target.start` is where the target lies within the lines."""
+    _, rows, width = target.shape
+    for channel in range(len(target.pixels)):
+        for y in range(rows):
+            source = _line(work, channel * work.lines.shape[1] + line + target.start[1] + y)
+            copy(target.pixels[channel], (layer * rows + y) * width, source, target.start[2], width)
+
+
+@functools.cache
+def sweep_kernel(advance: Stencil, phases: int) -> Any:
+    """The kernel that takes a step for each entry of `scales` and `rates`, which are (step, channel, axis).
+
+    The source's edge is the border. The target may start where the source does, and overwrite it.
+    """
+
+    @lanes_kernel
+    def sweep(
+        target: Window,
+        source: Window,
+        guide: Window,
+        weights: Window,
+        scales: Array,
+        rates: Array,
+        options: Options,
+        work: Workspace,
+    ) -> None:
+        layers, rows, width = source.shape
+        channels, lines, pitch = work.lines.shape
+        levels = len(scales) * phases
+        closed = _line(work, CLOSED)
+        for channel in range(channels):
+            for x in range(width):
+                closed[channel * lines * pitch + x] = no_flux(closed)
+            _line(work, channel * lines + ALONG)[-1] = no_flux(closed)
+        for front in range(target.start[0] + target.shape[0] + levels):
+            if front < layers:
+                _take_layer(work, RINGS + _slot(0, front, rows), source, front, source.shape)
+            for level in range(min(levels, front + 1)):
+                entering = front - level
+                if entering < layers and options.guided:
+                    _take_layer(
+                        work, work.guides + _slot(level, entering, rows), guide, entering, source.shape
+                    )
+                if entering < layers and options.weighted:
+                    line = work.weights + _slot(level, entering, rows)
+                    _take_layer(work, line, weights, entering, source.shape)
+                layer = entering - 1
+                if not 0 <= layer < layers:
+                    continue
+                here = _slot(level, layer, rows)
+                onward = (_slot(level, min(layer + 1, layers - 1), rows) - here) * pitch
+                back = (_slot(level, max(layer - 1, 0), rows) - here) * pitch
+                for y in range(rows):
+                    along = _line(work, ALONG)
+                    gain = _line(work, work.fluxes + (2 * level + layer % 2) * rows + y)
+                    loss = (
+                        _line(work, work.fluxes + (2 * level + 1 - layer % 2) * rows + y) if back else closed
+                    )
+                    if options.ndim == 2:
+                        gains, losses = (along, gain, gain), (moved(along, -1), loss, loss)
+                        ahead, behind = (1, onward, 0), (-1, back, 0)
+                    else:
+                        within = _line(work, WITHIN + 1 - y % 2) if y else closed
+                        gains, losses = (
+                            (along, _line(work, WITHIN + y % 2), gain),
+                            (moved(along, -1), within, loss),
+                        )
+                        ahead, behind = (1, pitch * (y + 1 < rows), onward), (-1, -pitch * (y > 0), back)
+                    result = _line(work, RINGS + _slot(level + 1, layer, rows) + y)
+                    row = Row(
+                        _line(work, RINGS + here + y),
+                        _line(work, (work.guides if options.guided else RINGS) + here + y),
+                        _line(work, work.weights + here + y),
+                        result,
+                        gains,
+                        losses,
+                        ahead,
+                        behind,
+                        width,
+                        channels,
+                        lines * pitch,
+                        work.ring_lines * pitch,
+                        scales[level // phases],
+                        rates[level // phases],
+                        level % phases,
+                        options,
+                    )
+                    advance(row)
+                    for channel in range(channels):
+                        _mirror_ends(moved(result, channel * lines * pitch), width)
+            finished = front - levels
+            if finished >= target.start[0]:
+                _give_layer(target, work, RINGS + _slot(levels, finished, rows), finished - target.start[0])
+
+    return sweep
