@@ -14,6 +14,10 @@ from numba.extending import intrinsic, overload
 from anisotile.kernels.jit import inline
 from anisotile.kernels.lanes import LanesType, call_llvm, converted, element_type, where
 
+#: Polynomials for 2^x on ±½, highest power first: a minimax fit good to 10⁻⁷, and the Taylor series.
+_EXP2_SINGLE = (0.00132647272, 0.00967151281, 0.0555073374, 0.240222421, 0.693146978, 1.0)
+_EXP2_DOUBLE = tuple(math.prod([0.6931471805599453] * n) / math.factorial(n) for n in reversed(range(14)))
+
 
 @intrinsic
 def like(_typing: Any, example: Any, value: Any) -> Any:
@@ -67,11 +71,7 @@ def exp2(x: float) -> float:
 @overload(exp2, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
 def _exp2(x: Any) -> Any:
     info = np.finfo(str(element_type(x)))
-    degree = 6 if info.bits == 32 else 13
-    series = [1.0]
-    for power in range(1, degree + 1):
-        series.append(series[-1] * 0.6931471805599453 / power)
-    coefficients = tuple(reversed(series))
+    coefficients = _EXP2_SINGLE if info.bits == 32 else _EXP2_DOUBLE
     bias = info.maxexp - 1
     # Adding this rounds to a whole number and leaves the biased exponent in the low bits.
     rounder = math.ldexp(1.5, info.nmant) + bias

@@ -3,7 +3,7 @@
 import math
 
 from anisotile.kernels.lanes import Lanes, lane_count, lanes_inline, load, store, where
-from anisotile.kernels.rows import X, Y, Z, Row, central_difference, difference, no_flux, present
+from anisotile.kernels.rows import Row, X, Y, Z, central_difference, difference, no_flux, present
 
 
 @lanes_inline

@@ -1,14 +1,11 @@
 """The stencils of u_t = div(g ∇u). Each finds the flux across every link between two pixels, once."""
 
-from collections.abc import Callable
-
 from anisotile.kernels.arithmetic import like
-from anisotile.kernels.conductance import conductance
+from anisotile.kernels.conductance import EXPONENTIAL, RATIONAL, conductance
 from anisotile.kernels.lanes import (
     Lanes,
     epsilon,
     fused,
-    greater,
     lane_count,
     lanes_inline,
     lesser,
@@ -16,7 +13,24 @@ from anisotile.kernels.lanes import (
     store,
     where,
 )
-from anisotile.kernels.rows import X, Y, Z, Row, apply_fluxes, central_difference, difference, field, no_flux
+from anisotile.kernels.rows import (
+    Row,
+    Stencil,
+    X,
+    Y,
+    Z,
+    central_difference,
+    difference,
+    field,
+    no_flux,
+    present,
+    settle,
+    settle_row,
+    with_fast_path,
+)
+
+#: How many runs of lanes the settling of pixels follows behind their fluxes.
+_LAG = 3
 
 
 @lanes_inline
@@ -46,10 +60,10 @@ def heat(row: Row) -> None:
         for x in range(0, row.width, lane_count(gains)):
             g = weighted(like(load(gains, x), rate), x, offset, row)
             store(gains, x, fused(difference(row.values, x, offset, row), g, no_flux(gains)))
-    apply_fluxes(row)
+    settle_row(row)
 
 
-def _between_pixels(faces: bool) -> Callable[[Row], None]:
+def _between_pixels(faces: bool) -> Stencil:
     """The conductance is taken midway between neighbours. With `faces`, the gradient across the link counts.
 
     `scales` holds 1/(h K), and `rates` dt/h².
@@ -62,7 +76,7 @@ def _between_pixels(faces: bool) -> Callable[[Row], None]:
             offset, gains = row.ahead[axis], row.gains[axis]
             for x in range(0, row.width, lane_count(gains)):
                 q = _no_contrast(row)
-                for channel in range(row.channels):
+                for channel in range(row.options.channels):
                     i = x + channel * row.channel_stride
                     q = _add_square(q, difference(row.guide, i, offset, row), row.scales[channel, axis], row)
                     if faces:
@@ -70,11 +84,11 @@ def _between_pixels(faces: bool) -> Callable[[Row], None]:
                         if ndim == 3:
                             q = _add_across(q, i, offset, channel, (axis + 2) % ndim, row)
                 g = weighted(conductance(q, row.options.function), x, offset, row)
-                for channel in range(row.channels):
+                for channel in range(row.options.channels):
                     i = x + channel * row.channel_stride
                     exchange = difference(row.values, i, offset, row) * row.rates[channel, axis]
                     store(gains, i, fused(exchange, g, no_flux(gains)))
-        apply_fluxes(row)
+        settle_row(row)
 
     return advance
 
@@ -87,26 +101,43 @@ def _add_across(q: Lanes, i: int, offset: int, channel: int, axis: int, row: Row
 
 
 @lanes_inline
-def rational_links(row: Row) -> None:
+def _store_quotient(x: int, axis: int, above: Lanes, reciprocal: Lanes, row: Row) -> None:
+    closed = no_flux(row.values)
+    flux = fused(above, weighted(reciprocal, x, row.ahead[axis], row), closed)
+    store(row.gains[axis], x, present(flux, closed, row))
+
+
+@lanes_inline
+def _rational_fluxes(x: int, squares: tuple[float, float, float], numerator: float, row: Row) -> None:
+    dx, dy = difference(row.values, x, 1, row), difference(row.values, x, row.ahead[Y], row)
+    below_x, below_y = fused(dx, dx, squares[X]), fused(dy, dy, squares[Y])
+    shared = numerator / (below_x * below_y)
+    _store_quotient(x, X, dx * below_y, shared, row)
+    _store_quotient(x, Y, dy * below_x, shared, row)
+    if row.options.ndim == 3:
+        dz = difference(row.values, x, row.ahead[Z], row)
+        _store_quotient(x, Z, dz, numerator / fused(dz, dz, squares[Z]), row)
+
+
+@lanes_inline
+def _rational_links(row: Row) -> None:
     """Links with g = K²/(K² + Δu²) for one channel. X and Y share a division, the slowest operation here.
 
-    `scales` holds (K h)², and `rates` dt K², which is the same for every axis.
+    `scales` holds (K h)², and `rates` dt K², which is the same for every axis. Beside a huge value a square
+    overflows and makes NaN, unless `options.holes` is set.
     """
     squares, numerator = (row.scales[0, X], row.scales[0, Y], row.scales[0, Z]), row.rates[0, X]
-    gains, closed = row.gains, no_flux(row.values)
-    for x in range(0, row.width, lane_count(row.values)):
-        dx, dy = difference(row.values, x, 1, row), difference(row.values, x, row.ahead[Y], row)
-        below_x, below_y = fused(dx, dx, squares[X]), fused(dy, dy, squares[Y])
-        shared = numerator / (below_x * below_y)
-        # Beside a huge value a square overflows. That makes NaN, for which `greater` gives 0.
-        gx, gy = greater(shared * below_y, 0), greater(shared * below_x, 0)
-        store(gains[X], x, fused(dx, weighted(gx, x, 1, row), closed))
-        store(gains[Y], x, fused(dy, weighted(gy, x, row.ahead[Y], row), closed))
-        if row.options.ndim == 3:
-            dz = difference(row.values, x, row.ahead[Z], row)
-            gz = numerator / fused(dz, dz, squares[Z])
-            store(gains[Z], x, fused(dz, weighted(gz, x, row.ahead[Z], row), closed))
-    apply_fluxes(row)
+    lanes = lane_count(row.values)
+    end = (row.width + lanes - 1) // lanes * lanes
+    # Settling the pixels a little way back fills the time that the division takes.
+    lag = min(_LAG * lanes, end)
+    for x in range(0, lag, lanes):
+        _rational_fluxes(x, squares, numerator, row)
+    for x in range(lag, end, lanes):
+        _rational_fluxes(x, squares, numerator, row)
+        settle(x - lag, row)
+    for x in range(end - lag, end, lanes):
+        settle(x, row)
 
 
 @lanes_inline
@@ -115,14 +146,14 @@ def _exchanges_past_pixels(row: Row) -> None:
     ndim = row.options.ndim
     for x in range(0, row.width, lane_count(row.values)):
         q = _no_contrast(row)
-        for channel in range(row.channels):
+        for channel in range(row.options.channels):
             i = x + channel * row.channel_stride
             for axis in range(ndim):
                 q = _add_square(
                     q, central_difference(row.guide, i, axis, row), row.scales[channel, axis], row
                 )
         g = conductance(q, row.options.function)
-        for channel in range(row.channels):
+        for channel in range(row.options.channels):
             i = x + channel * row.channel_stride
             store(row.result, i, load(row.values, i))
             for axis in range(ndim):
@@ -151,14 +182,15 @@ def central(row: Row) -> None:
     closed = no_flux(row.values)
     for axis in range(row.options.ndim):
         offset, gains, past = row.ahead[axis], row.gains[axis], field(row.values, axis, row)
-        for start in range(0, row.channels * row.channel_stride, row.channel_stride):
+        for start in range(0, row.options.channels * row.channel_stride, row.channel_stride):
             for i in range(start, start + row.width, lane_count(gains)):
                 # Two exchanges cross each link: one past each of its ends.
                 flux = (load(past, i) + load(past, i + offset)) + closed
                 link = load(row.values, i + offset) - load(row.values, i)
                 store(gains, i, where(link == link, flux, closed) if offset else like(flux, closed))
-    apply_fluxes(row)
+    settle_row(row)
 
 
-links = _between_pixels(faces=False)
+links = with_fast_path(_between_pixels(faces=False), EXPONENTIAL)
+rational_links = with_fast_path(_rational_links, RATIONAL)
 faces = _between_pixels(faces=True)

@@ -4,6 +4,7 @@ Axes are numbered from the innermost: X, Y, Z. Options are tested as the loops r
 for a run of lanes costs next to nothing, and a stencil then compiles once for all its uses.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from anisotile.kernels.lanes import Array, Lanes, lane_count, lanes_inline, load, smallest, store, where
@@ -14,6 +15,7 @@ X, Y, Z = range(3)
 
 class Options(NamedTuple):
     ndim: int
+    channels: int
     #: The code of the conductance function.
     function: int
     holes: bool
@@ -36,7 +38,6 @@ class Row(NamedTuple):
     ahead: tuple[int, int, int]
     behind: tuple[int, int, int]
     width: int
-    channels: int
     #: The offsets of the next channel, and of the first of the fields that one phase hands to the next.
     channel_stride: int
     field_stride: int
@@ -45,6 +46,10 @@ class Row(NamedTuple):
     rates: Array
     phase: int
     options: Options
+
+
+#: Computes one row of one phase, looking one pixel in every direction.
+Stencil = Callable[[Row], None]
 
 
 @lanes_inline
@@ -86,13 +91,33 @@ def field(line: Pointer, number: int, row: Row) -> Pointer:
 
 
 @lanes_inline
-def apply_fluxes(row: Row) -> None:
-    """Add to each pixel what it gains, less what it loses."""
+def settle(i: int, row: Row) -> None:
+    """Add to the pixels what they gain, less what they lose."""
     gains, losses = row.gains, row.losses
-    for start in range(0, row.channels * row.channel_stride, row.channel_stride):
-        gains[X][start + row.width - 1] = no_flux(row.values)
+    change = (load(gains[X], i) - load(losses[X], i)) + (load(gains[Y], i) - load(losses[Y], i))
+    if row.options.ndim == 3:
+        change += load(gains[Z], i) - load(losses[Z], i)
+    store(row.result, i, load(row.values, i) + change)
+
+
+@lanes_inline
+def settle_row(row: Row) -> None:
+    for channel in range(row.options.channels):
+        start = channel * row.channel_stride
+        row.gains[X][start + row.width - 1] = no_flux(row.values)
         for i in range(start, start + row.width, lane_count(row.values)):
-            change = (load(gains[X], i) - load(losses[X], i)) + (load(gains[Y], i) - load(losses[Y], i))
-            if row.options.ndim == 3:
-                change += load(gains[Z], i) - load(losses[Z], i)
-            store(row.result, i, load(row.values, i) + change)
+            settle(i, row)
+
+
+def with_fast_path(advance: Stencil, function: int) -> Stencil:
+    """Add a copy of the stencil for one 2-D channel with no mask and this conductance, free of all branches."""
+
+    @lanes_inline
+    def either(row: Row) -> None:
+        plain = Options(2, 1, function, False, False, False)
+        if row.options == plain:
+            advance(Row(*row[:-1], plain))
+        else:
+            advance(row)
+
+    return either

@@ -13,7 +13,7 @@ from anisotile.kernels.lanes import (
     smallest,
     store,
 )
-from anisotile.kernels.rows import X, Y, Row, apply_fluxes, difference, field, no_flux
+from anisotile.kernels.rows import Row, X, Y, difference, field, no_flux, settle_row
 
 
 @lanes_inline
@@ -32,7 +32,7 @@ def _variation(i: int, row: Row) -> Lanes:
 def _coefficients(row: Row) -> None:
     for x in range(0, row.width, lane_count(row.values)):
         resistance = like(load(row.values, x), 0)
-        for channel in range(row.channels):
+        for channel in range(row.options.channels):
             i = x + channel * row.channel_stride
             resistance += fused(_variation(i, row), row.scales[channel, 0], row.scales[channel, 1])
             store(row.result, i, load(row.values, i))
@@ -51,7 +51,7 @@ def srad(row: Row) -> None:
         offset, gains = row.ahead[axis], row.gains[axis]
         for x in range(0, row.width, lane_count(gains)):
             g = weighted((load(c, x) + load(c, x + offset)) * row.rates[0, axis], x, offset, row)
-            for channel in range(row.channels):
+            for channel in range(row.options.channels):
                 i = x + channel * row.channel_stride
                 store(gains, i, fused(difference(row.values, i, offset, row), g, no_flux(gains)))
-    apply_fluxes(row)
+    settle_row(row)

@@ -6,17 +6,13 @@ layer leaves the last. So the work stays in the cache, and the image is read and
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from anisotile.kernels.lanes import Array, copy, lanes_inline, lanes_kernel, lanes_loop
 from anisotile.kernels.pointers import Pointer, first, moved
-from anisotile.kernels.rows import Options, Row, no_flux
+from anisotile.kernels.rows import Options, Row, Stencil, no_flux
 from anisotile.kernels.slabs import Triple, read_only, three_axes
 from anisotile.kernels.workspace import ALONG, CLOSED, PADDING, RINGS, WITHIN, Workspace
-
-#: Computes one row of one phase, looking one pixel in every direction.
-Stencil = Callable[[Row], None]
 
 
 class Window(NamedTuple):
@@ -146,7 +142,6 @@ def sweep_kernel(advance: Stencil, phases: int) -> Any:
                         ahead,
                         behind,
                         width,
-                        channels,
                         lines * pitch,
                         work.ring_lines * pitch,
                         scales[level // phases],

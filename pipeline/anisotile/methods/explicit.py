@@ -65,7 +65,7 @@ class Explicit(Method):
         needs = Needs(values.shape, values.itemsize, self._fields(grid), guided)
         scheme = self._scheme(stage, tile.channels, steps)
         scales, rates = (_table(part, len(steps), values) for part in (scheme.scales, scheme.rates))
-        options = Options(grid.ndim, scheme.function, bool(tile.holes), weighted, guided)
+        options = Options(grid.ndim, len(values), scheme.function, bool(tile.holes), weighted, guided)
         sweep, work = sweep_kernel(scheme.stencil, needs.phases), needs.allocate(values.dtype, weighted)
 
         whole = region = tuple(slice(0, length) for length in values.shape[1:])

@@ -1,11 +1,12 @@
 """Diffusion with one conductance for all directions: u_t = div(g ∇u)."""
 
 import math
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
 
-from anisotile.methods.base import Floats, Function, Grid, NoiseModel, Stage, Threshold
+from anisotile.methods.base import Floats, Function, Grid, NoiseModel, Stage, Threshold, Tile
 from anisotile.methods.blur import Sigma, blur_radii, blur_taps
 from anisotile.methods.explicit import Explicit, Scheme, powers, spacing_from_x
 
@@ -65,6 +66,14 @@ class PeronaMalik(Explicit):
     def step_nanoseconds(self, grid: Grid) -> float:
         return 0.5
 
+    def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
+        result = super().advance(tile, stage, steps)
+        if not tile.holes and self._shares_divisions(stage, tile.channels) and np.isnan(result.max()):
+            # A square overflowed. The path for nodata closes such links, and agrees everywhere else.
+            del result
+            return super().advance(replace(tile, holes=True), stage, steps)
+        return result
+
     def _fields(self, grid: Grid) -> int:
         return grid.ndim if self.stencil == "central" else 0
 
@@ -105,7 +114,12 @@ class PeronaMalik(Explicit):
             guide[...] = values
 
     def _guide_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
-        return 0
+        if not self.presmooth:
+            return 0
+        # The image before its blur, and the padded layers that the blur keeps.
+        first, *others = blur_radii(self.presmooth, stage.grid)
+        layer = math.prod(length + 2 * radius + 32 for length, radius in zip(shape[1:], others, strict=True))
+        return (math.prod(shape) + (5 * first + 8) * layer) * itemsize
 
 
 class TotalVariation(Explicit):
