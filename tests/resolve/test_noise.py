@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -66,6 +67,12 @@ def test_looks_on_every_scale(looks, scale, convert):
     assert noise["looks"] == pytest.approx(looks, rel=0.1)
 
 
+def test_speckle_is_suggested_for_speckle_alone():
+    speckled = scene() * np.random.default_rng(0).gamma(4, 1 / 4, (256, 256))
+    assert "-c speckle" in job_for(speckled).findings[-1]
+    assert "Hint" not in job_for(with_shot_noise(scene() / 20)).findings[-1]
+
+
 def test_undeclared_decibels_are_refused():
     with pytest.raises(ValueError, match=r"mostly negative.*noise.scale to db"):
         resolved(with_noise(scene() / 20 - 25, 2), "speckle")
@@ -95,6 +102,11 @@ def test_a_small_scene_in_a_sea_of_fill_is_found_and_earns_a_notice(caplog):
     image = np.zeros((3000, 3000), np.float32)
     image[200:800, 2100:2700] = with_noise(scene(600), 10) + 500
     assert resolved(image)["noise"]["sigma"] == pytest.approx(10, rel=0.05)
+    assert "set image.nodata to 0" in caplog.text
+
+
+def test_the_fill_of_a_landsat_scene_earns_a_notice(samples, caplog):
+    job_for(tifffile.imread(samples / "landsat8_uint16_undeclared_fill.tif"))
     assert "set image.nodata to 0" in caplog.text
 
 

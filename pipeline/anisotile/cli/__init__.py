@@ -1,6 +1,7 @@
 """The command line: parses, calls the API, prints."""
 
 import json
+import os
 import signal
 import sys
 import traceback
@@ -13,6 +14,8 @@ from anisotile.errors import Error, RunError
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # The threads are ours to spend. BLAS would start one for each core of the node, for no gain.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     previous = signal.signal(signal.SIGTERM, _interrupt)
     try:
         return _dispatch(arguments)

@@ -19,6 +19,8 @@ from anisotile.preview.view import Picture, View
 _SOFTWARE = "anisotile figure"
 _NODATA_COLOUR = (0.22, 0.33, 0.5)
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#000000")
+#: Each unit of length is a thousand of the one before.
+_UNITS = {"nanometer": "nm", "micrometer": "µm", "millimeter": "mm", "meter": "m", "kilometer": "km"}
 #: The layout, in pixels of the figure.
 _PANEL, _GAP, _TITLE, _PROFILE, _DPI = 420, 14, 30, 200, 100
 
@@ -88,7 +90,8 @@ def _figure(view: View, before: Picture, results: Sequence[tuple[str, Picture]])
         first.axhline(line, start, start + 0.04, color=_COLOURS[4], linewidth=2)
     for number, (title, after) in enumerate(results, start=1):
         panel(0, number, title, (after - low) / span)
-        removed = before - after
+        # A band that is missing by itself has lost nothing.
+        removed = np.where(np.isnan(before).all(axis=2, keepdims=True), np.nan, np.nan_to_num(before - after))
         rms = math.sqrt(np.nansum(removed**2) / max(np.isfinite(removed).sum(), 1))
         panel(
             *((0, 2) if single else (1, number)), f"removed (RMS {rms:.3g}; grey is 0)", removed / span + 0.5
@@ -150,7 +153,14 @@ def _scale_bar(axes: Axes, view: View) -> None:
     style: dict[str, Any] = {"color": "white", "transform": axes.transAxes}
     bar = [withStroke(linewidth=5, foreground="black")]
     axes.plot([0.04, 0.04 + share], [0.04] * 2, linewidth=3, solid_capstyle="butt", path_effects=bar, **style)
-    axes.text(0.04, 0.065, f"{length:g} {unit}", path_effects=outline, **style)
+    axes.text(0.04, 0.065, _length(length, unit), path_effects=outline, **style)
+
+
+def _length(length: float, unit: str) -> str:
+    larger = list(_UNITS)[list(_UNITS).index(unit) + 1 :] if unit in _UNITS else []
+    if larger and length >= 1000:
+        return _length(length / 1000, larger[0])
+    return f"{length:g} {_UNITS.get(unit, unit)}"
 
 
 def _caption(view: View, before: Picture, low: float, high: float) -> str:

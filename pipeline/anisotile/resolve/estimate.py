@@ -104,6 +104,14 @@ def looks_correlated(patches: Patches) -> bool:
     return bool(len(calm) and calm.middle.mean() > 3 * calm.fast.mean())
 
 
+def looks_like_speckle(curve: Curve) -> bool:
+    """Whether the noise is strong, and grows in proportion to the signal."""
+    if len(curve.mean) < 4 or curve.mean[0] <= 0:
+        return False
+    (relative,), misfit = _fit(curve.mean[:, None] ** 2, curve.variance, curve.weight)
+    return bool(relative > 0.01 and misfit + 10 < _line(curve, None, None)[2] / 2)
+
+
 def _levels(values: Values) -> Values:
     """Coarse enough that equal values stay equal when the image is rescaled, and so keep their order."""
     span = np.ptp(values) if len(values) else 0

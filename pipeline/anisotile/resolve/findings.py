@@ -7,7 +7,7 @@ import numpy as np
 
 from anisotile.errors import notice
 from anisotile.methods.base import Stage
-from anisotile.resolve.estimate import looks_correlated
+from anisotile.resolve.estimate import looks_correlated, looks_like_speckle
 from anisotile.resolve.stages import Resolver
 
 #: With more channels than this, their noise is summed up and not listed.
@@ -20,8 +20,17 @@ def findings(resolver: Resolver) -> Iterator[str]:
     for number, stage in enumerate(resolver.stages):
         title = f"Stage {number}" if len(resolver.stages) > 1 else "Method"
         yield f"{title}: {_stage(stage, resolver.numbers)}."
-    calm = [looks_correlated(channel.patches) for channel in resolver.measured if "patches" in vars(channel)]
-    if resolver.config.noise.grain == 1 and sum(calm) > len(calm) / 2:
+    yield from _hints(resolver)
+
+
+def _hints(resolver: Resolver) -> Iterator[str]:
+    seen = [channel for channel in resolver.measured if "patches" in vars(channel)]
+    speckled = any(noise.model == "speckle" for noise in resolver.noise)
+    if not speckled and 2 * sum(looks_like_speckle(channel.curve) for channel in seen) > len(seen):
+        yield "Hint: the noise grows in proportion to the signal, as speckle does. Try -c speckle."
+    if resolver.config.noise.grain == 1 and 2 * sum(looks_correlated(one.patches) for one in seen) > len(
+        seen
+    ):
         yield (
             "Hint: the finest detail is weak, as in a resampled, compressed or already clean image. "
             "If grain remains, try --set noise.grain=2."

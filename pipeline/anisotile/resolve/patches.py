@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 SIZE = 8
 #: About how many patches are taken. They overlap more in a small sample.
-COUNT = 20_000
+COUNT = 16_000
 #: A square of this size that holds one value is fill, not noise.
 FLAT = 6
 
@@ -66,9 +66,9 @@ def cut_patches(windows: Values, grain: int) -> Patches:
         pixels = pixels[:0]
     low, high = (np.fmin.reduce(images, None), np.fmax.reduce(images, None)) if len(pixels) else (0, 0)
     at_floor, at_ceiling = (np.count_nonzero(pixels == end, axis=1) / pixels.shape[1] for end in (low, high))
-    coefficients = pixels @ np.kron(_cosines(shape[0]), _cosines(shape[1])).T
+    coefficients = _product(pixels, np.kron(_cosines(shape[0]), _cosines(shape[1])).T)
     mean = coefficients[:, 0] / math.sqrt(pixels.shape[1])
-    bands = np.square(coefficients, out=coefficients) @ _bands(shape)
+    bands = _product(np.square(coefficients, out=coefficients), _bands(shape))
     return Patches(mean, *bands.T.copy(), at_floor, at_ceiling)
 
 
@@ -85,10 +85,11 @@ def _is_painted(images: Values) -> bool:
 
 def _is_pattern(pixels: Values) -> bool:
     """Whether the patches span too few directions to hold noise, as with a test pattern or a formula's graph."""
-    some = pixels[:: max(len(pixels) // 2000, 1)]
+    some = pixels[:: max(len(pixels) // 600, 1)]
     if len(some) < 4 * some.shape[1] or some.shape[1] < 4:
         return False
-    spread = np.linalg.eigvalsh(np.cov(some, rowvar=False))
+    centred = some - some.mean(axis=0)
+    spread = np.linalg.eigvalsh(np.einsum("pi,pj->ij", centred, centred))
     return bool(spread[len(spread) // 8] < 1e-13 * spread[-1])
 
 
@@ -122,6 +123,20 @@ def _is_fill(images: Values) -> NDArray[np.bool_]:
     level &= _all_within(images[:, 1:] == images[:, :-1], (FLAT - 1, FLAT))
     around = np.pad(~level, ((0, 0), (FLAT - 1,) * 2, (FLAT - 1,) * 2), constant_values=True)
     return ~_all_within(around, (FLAT, FLAT))
+
+
+def _product(rows: Values, matrix: Values) -> Values:
+    """In pieces too small for BLAS to start threads, which would go on spinning beside the workers."""
+    piece, matrix = 32, np.ascontiguousarray(matrix)
+    whole = len(rows) - len(rows) % piece
+    result = np.empty((len(rows), matrix.shape[1]))
+    np.matmul(
+        rows[:whole].reshape(-1, piece, len(matrix)),
+        matrix,
+        result[:whole].reshape(-1, piece, matrix.shape[1]),
+    )
+    result[whole:] = rows[whole:] @ matrix
+    return result
 
 
 def _cosines(size: int) -> Values:

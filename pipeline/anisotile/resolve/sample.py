@@ -32,7 +32,7 @@ class Sample:
     windows: tuple[Window, ...]
     #: The channels' numbers in the image. Alpha is left out.
     channels: tuple[int, ...]
-    #: For each channel: the value that most featureless windows hold, and their share of those with data.
+    #: For each channel: the value that most featureless blocks hold, and their share of the blocks with data.
     fill: tuple[tuple[float, float], ...]
 
     def of(self, index: int) -> NDArray[np.float64]:
@@ -62,7 +62,8 @@ def take_sample(image: Image) -> Sample:
     info = image.info
     channels = diffused_channels(info)
     windows: list[Window] = []
-    flats: list[list[float]] = [[] for _ in channels]
+    flats: list[set[float]] = [set() for _ in channels]
+    blocks: list[list[Floats]] = [[] for _ in channels]
     varied = np.zeros(len(channels))
     for regions in _rounds(info):
         wanting = varied < len(regions) / 2
@@ -77,19 +78,29 @@ def take_sample(image: Image) -> Sample:
             rows = values.reshape(len(channels), -1)
             low, high = np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
             varied += (low < high) * (~np.isnan(rows)).mean(axis=1)
-            for index in np.flatnonzero(low == high):
-                flats[index].append(float(low[index]))
-            # One window is kept for each value that fills whole windows: more would only cost memory.
-            news = (low < high) | [flat.count(value) == 1 for flat, value in zip(flats, low, strict=True)]
-            if news.any() or not windows:
-                values[~news] = np.nan
+            for index in np.flatnonzero(wanting):
+                blocks[index].append(_block_values(values[index]))
+                # One window is kept for each value that fills whole windows: more would only cost memory.
+                if low[index] in flats[index] and low[index] == high[index]:
+                    values[index] = np.nan
+                elif low[index] == high[index]:
+                    flats[index].add(float(low[index]))
+            if not windows or not np.isnan(values).all():
                 windows.append(Window(values, spatial))
-    return Sample(tuple(windows), channels, tuple(map(_commonest, flats, varied)))
+    return Sample(tuple(windows), channels, tuple(_commonest(np.concatenate(found)) for found in blocks))
 
 
-def _commonest(flats: list[float], varied: float) -> tuple[float, float]:
-    value = max(flats, key=flats.count, default=0.0)
-    return value, flats.count(value) / max(len(flats) + float(varied), 1)
+def _block_values(values: Floats) -> Floats:
+    """For each 16 × 16 block with data in a window's first plane: its one value, or NaN if it has several."""
+    plane = values.reshape(-1, *values.shape[-2:])[0]
+    height, width = (length // 16 for length in plane.shape)
+    blocks = plane[: height * 16, : width * 16].reshape(height, 16, width, 16).swapaxes(1, 2).reshape(-1, 256)
+    return np.where((blocks == blocks[:, :1]).all(axis=1), blocks[:, 0], np.nan)[~np.isnan(blocks[:, 0])]
+
+
+def _commonest(blocks: Floats) -> tuple[float, float]:
+    values, counts = np.unique(blocks[~np.isnan(blocks)], return_counts=True)
+    return (float(values[counts.argmax()]), counts.max() / len(blocks)) if len(values) else (0.0, 0.0)
 
 
 def _rounds(info: ImageInfo) -> Iterator[list[Region]]:

@@ -207,7 +207,9 @@ class Resolver:
             return [value * unit for value in self.each(form, label)]
         pairs = list(zip(self._channels, guides, strict=True))
         if form == "auto":
-            factors = [settings.method.auto_k(self.grid, guide.model) for guide in guides]
+            # Coarse grain outlasts the first steps, and at the usual K would be kept as worm-like lines.
+            grain = self.config.noise.grain
+            factors = [grain * settings.method.auto_k(self.grid, guide.model) for guide in guides]
             k = [factor * level for factor, level in zip(factors, self._levels(guides), strict=True)]
         elif form.noise is not None:
             k = [form.noise * level for level in self._levels(guides)]
