@@ -5,14 +5,16 @@ no bit where the window is whole, and a tile with nodata agrees with one that ha
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from anisotile.kernels.arithmetic import fma, like
 from anisotile.kernels.lanes import (
     Array,
-    fused,
+    Lanes,
+    fixed,
     greater,
     lane_count,
     lanes_inline,
@@ -25,24 +27,25 @@ from anisotile.kernels.lanes import (
     store,
     where,
 )
+from anisotile.kernels.pointers import Pointer, moved
+from anisotile.kernels.rings import at, slot
 from anisotile.kernels.slabs import (
     Layout,
     Region,
+    Span,
     Triple,
     allocate_slabs,
-    block_at,
+    blocks,
     gather,
     lay_out,
     read_only,
+    rows_of,
     scatter,
-    slabs_size,
     three_axes,
 )
 
 #: For each spatial axis, the weights from the centre outwards.
 Taps = Sequence[Sequence[float]]
-#: The part of a slab that a loop covers, in whole rows.
-Span = tuple[int, int]
 #: Values are blurred at this fraction of their size, so that sums of the largest floats do not overflow.
 HEADROOM = 1 / 16
 
@@ -50,17 +53,25 @@ HEADROOM = 1 / 16
 class Gaussian(NamedTuple):
     """Taps in the working type."""
 
-    across: Array
-    rows: Array
-    columns: Array
+    #: (axis, distance from the centre).
+    taps: Array
+    radii: Triple
 
     @classmethod
     def of(cls, taps: Taps, dtype: DTypeLike) -> "Gaussian":
-        return cls(*(_adding_to_one(own, np.dtype(dtype)) for own in three_axes(tuple(taps), (1.0,))))
+        z, y, x = axes = [_adding_to_one(own, np.dtype(dtype)) for own in three_axes(tuple(taps), (1.0,))]
+        table = np.zeros((3, max(map(len, axes))), dtype)
+        for row, own in zip(table, axes, strict=True):
+            row[: len(own)] = own
+        return cls(table, (len(z) - 1, len(y) - 1, len(x) - 1))
 
-    @property
-    def radii(self) -> Triple:
-        return len(self.across) - 1, len(self.rows) - 1, len(self.columns) - 1
+
+class Window(NamedTuple):
+    """2 · radius + 1 lines, `stride` apart, in a ring where the one in the centre has the place `slot`."""
+
+    centre: Pointer
+    stride: int
+    slot: int
 
 
 def _adding_to_one(taps: Sequence[float], dtype: np.dtype) -> Array:
@@ -70,101 +81,127 @@ def _adding_to_one(taps: Sequence[float], dtype: np.dtype) -> Array:
     return rounded
 
 
-@lanes_loop
-def _weigh(target: Array, centre: Array, stride: int, slot: int, taps: Array, span: Span) -> None:
-    """Sum a ring of 2 · radius + 1 lines, `stride` apart, in which `centre` has the place `slot`."""
-    radius = len(taps) - 1
-    depth = 2 * radius + 1
-    for i in range(span[0], span[1], 2 * lane_count(target)):
-        middle = load_wide(centre, i)
-        total = middle * 0
+def _weigher(loader: Any) -> Any:
+    @lanes_inline
+    def weigh(window: Window, i: int, taps: Pointer, radius: int) -> Lanes:
+        centre, stride, place = window
+        middle = loader(centre, i)
+        total = like(middle, 0)
         for k in range(radius, 0, -1):
-            behind = -k if slot >= k else depth - k
-            ahead = k if slot + k < depth else k - depth
+            behind = -k if place >= k else 2 * radius + 1 - k
+            ahead = k if place + k <= 2 * radius else k - 2 * radius - 1
             # Pairing the two sides keeps a mirrored image exactly symmetric.
-            pair = load_wide(centre, i + behind * stride) + load_wide(centre, i + ahead * stride)
-            total = fused(pair, taps[k], total)
-        store(target, i, fused(middle, taps[0], total))
+            pair = loader(moved(centre, behind * stride), i) + loader(moved(centre, ahead * stride), i)
+            total = fma(pair, fixed(taps, k), total)
+        return fma(middle, fixed(taps, 0), total)
+
+    return weigh
+
+
+_weighed, _weighed_wide = _weigher(load), _weigher(load_wide)
 
 
 @lanes_inline
-def blur_within(target: Array, slab: Array, spare: Array, gaussian: Gaussian, span: Span, pitch: int) -> None:
-    """Blur along a slab's own axes."""
-    if len(gaussian.rows) > 1:
-        _weigh(spare, slab, pitch, len(gaussian.rows) - 1, gaussian.rows, span)
-        slab = spare
-    _weigh(target, slab, 1, len(gaussian.columns) - 1, gaussian.columns, span)
+def blurred_along_x(slab: Pointer, i: int, taps: Pointer, radius: int) -> Lanes:
+    return _weighed(Window(slab, np.intp(1), radius), i, taps, radius)
 
 
 @lanes_inline
-def blur_across(target: Array, ring: Array, slot: int, part: int, gaussian: Gaussian, span: Span) -> None:
-    """Blur along the first axis. `ring` is (slot, part, slab), and holds just the window round `slot`."""
-    _weigh(target, ring[slot, part], ring.shape[1] * ring.shape[2], slot, gaussian.across, span)
+def _blur_one_axis(target: Pointer, window: Window, taps: Pointer, radius: int, span: Span) -> None:
+    for i in range(span.start, span.stop, 2 * lane_count(target)):
+        store(target, i, _weighed_wide(window, i, taps, radius))
 
 
 @lanes_loop
-def split_nodata(pair: Array, original: Array, span: Span) -> None:
-    """Zero `pair[0]` where the original is NaN, and write the validity, 0 or 1, to `pair[1]`."""
-    for i in range(span[0], span[1], lane_count(pair)):
+def _blur_axis(target: Pointer, window: Window, taps: Pointer, radius: int, span: Span) -> None:
+    # LLVM unrolls the copies whose radius is a constant.
+    if radius == 2:
+        _blur_one_axis(target, window, taps, np.intp(2), span)
+    elif radius == 3:
+        _blur_one_axis(target, window, taps, np.intp(3), span)
+    else:
+        _blur_one_axis(target, window, taps, radius, span)
+
+
+@lanes_loop
+def blur_but_along_x(target: Pointer, window: Window, spare: Pointer, gaussian: Gaussian, span: Span) -> None:
+    """Blur the slab in the centre of a window along the first two axes."""
+    radius, rows, taps = gaussian.radii[0], gaussian.radii[1], at(gaussian.taps, 0)
+    if rows:
+        taller = Span(span.start - rows * span.pitch, span.stop + rows * span.pitch, span.pitch, span.size)
+        _blur_axis(spare, window, taps, radius, taller)
+        window, radius, taps = Window(spare, span.pitch, rows), rows, at(gaussian.taps, 1)
+    _blur_axis(target, window, taps, radius, span)
+
+
+@lanes_loop
+def blur_window(target: Pointer, window: Window, spare: Pointer, gaussian: Gaussian, span: Span) -> None:
+    """Blur the slab in the centre of a window along all axes."""
+    blur_but_along_x(spare, window, target, gaussian, span)
+    radius = gaussian.radii[2]
+    _blur_axis(target, Window(spare, np.intp(1), radius), at(gaussian.taps, 2), radius, span)
+
+
+@lanes_inline
+def latest_window(ring: Array, time: int, part: int) -> Window:
+    """The window in a full (slot, part, slab) ring whose newest slab came in at this time."""
+    place = slot(ring, time - len(ring) // 2)
+    return Window(at(ring, place, part), ring.shape[1] * ring.shape[2], place)
+
+
+@lanes_loop
+def split_nodata(pair: Pointer, original: Pointer, span: Span) -> None:
+    """Zero the first of two slabs where the original is NaN, and put the validity, 0 or 1, in the second."""
+    for i in range(span.start, span.stop, lane_count(pair)):
         u = load(original, i)
-        valid = u == u
-        store(pair[0], i, where(valid, load(pair[0], i), 0))
-        store(pair[1], i, where(valid, fused(u, 0, 1), 0))
+        store(pair, i, where(u == u, load(pair, i), 0))
+        store(pair, i + span.size, where(u == u, like(u, 1), 0))
 
 
 @lanes_loop
-def renormalise(blurred: Array, validity: Array, original: Array, span: Span) -> None:
+def renormalise(blurred: Pointer, validity: Pointer, original: Pointer, span: Span) -> None:
     """Divide by the blurred validity, and put the original's NaN back."""
-    for i in range(span[0], span[1], lane_count(blurred)):
+    for i in range(span.start, span.stop, lane_count(blurred)):
         u = load(original, i)
         store(blurred, i, where(u == u, load(blurred, i) / load(validity, i), u))
 
 
 @lanes_loop
-def _rescale(target: Array, slab: Array, factor: float, span: Span) -> None:
-    limit = largest(slab)
-    for i in range(span[0], span[1], lane_count(target)):
-        store(target, i, greater(-limit, lesser(limit, load(slab, i) * factor)))
-
-
-@lanes_inline
-def _blur_block(
-    target: Array, source: Array, gaussian: Gaussian, holes: bool, block: Region, layout: Layout, work: Array
-) -> None:
-    originals, ring, pair, spare = work
-    radius, rows = layout.halo[0], block.stop[1] - block.start[1]
-    whole = 0, (rows + 2 * layout.halo[1]) * layout.pitch
-    inner = layout.halo[1] * layout.pitch, (layout.halo[1] + rows) * layout.pitch
-    for t in range(block.stop[0] - block.start[0] + 2 * radius):
-        original = originals[t % len(originals)]
-        gather(original, source, block.start[0] - radius + t, block, layout)
-        _rescale(pair[0], original, HEADROOM, whole)
-        if holes:
-            split_nodata(pair, original, whole)
-        for part in range(1 + holes):
-            blur_within(ring[t % len(ring), part], pair[part], spare, gaussian, inner, layout.pitch)
-        if t < 2 * radius:
-            continue
-        for part in range(1 + holes):
-            blur_across(pair[part], ring, (t - radius) % len(ring), part, gaussian, inner)
-        if holes:
-            renormalise(pair[0], pair[1], originals[(t - radius) % len(originals)], inner)
-        _rescale(spare, pair[0], 1 / HEADROOM, inner)
-        scatter(target[block.start[0] + t - 2 * radius], spare, block, layout)
+def _rescale(target: Pointer, slab: Pointer, factor: float, span: Span) -> None:
+    for i in range(span.start, span.stop, lane_count(target)):
+        store(target, i, greater(-largest(slab), lesser(largest(slab), load(slab, i) * factor)))
 
 
 @lanes_kernel
-def _blur(target: Array, source: Array, gaussian: Gaussian, holes: bool, layout: Layout, work: Array) -> None:
-    region = Region((0, 0, 0), source.shape)
-    for row in range(0, region.stop[1], layout.rows):
-        for column in range(0, region.stop[2], layout.columns):
-            _blur_block(target, source, gaussian, holes, block_at(region, layout, row, column), layout, work)
-
-
-def _blur_slabs(shape: tuple[int, ...], gaussian: Gaussian) -> tuple[list[tuple[int, ...]], Layout]:
-    radius = gaussian.radii[0]
-    layout = lay_out(three_axes(shape, 1), gaussian.radii, (1, 1024) if len(shape) == 2 else (48, 288))
-    return [(radius + 1,), (2 * radius + 1, 2), (2,), ()], layout
+def _blur_block(
+    target: Array,
+    source: Array,
+    gaussian: Gaussian,
+    holes: bool,
+    block: Region,
+    layout: Layout,
+    slabs: tuple[Array, ...],
+) -> None:
+    originals, ring, pair, spare = slabs
+    (radius, rows, _), size, zero = layout.halo, spare.shape[1], np.intp(0)
+    whole, inner = rows_of(block, layout, size, rows, rows), rows_of(block, layout, size, zero, zero)
+    for t in range(block.stop[0] - block.start[0] + 2 * radius):
+        index, original, newest = (
+            block.start[0] + t - radius,
+            at(originals, slot(originals, t)),
+            at(ring, slot(ring, t)),
+        )
+        gather(original, source, zero, index, block, layout)
+        _rescale(newest, original, HEADROOM, whole)
+        if holes:
+            split_nodata(newest, original, whole)
+        if t >= 2 * radius:
+            for part in range(1 + holes):
+                blur_window(at(pair, part), latest_window(ring, t, part), at(spare, 0), gaussian, inner)
+            if holes:
+                renormalise(at(pair, 0), at(pair, 1), at(originals, slot(originals, t - radius)), inner)
+            _rescale(at(pair, 0), at(pair, 0), 1 / HEADROOM, inner)
+            scatter(at(pair, 0), target, zero, index - radius, block, layout)
 
 
 def blur(values: Array, taps: Taps, holes: bool = False, out: Array = None) -> Array:
@@ -173,9 +210,11 @@ def blur(values: Array, taps: Taps, holes: bool = False, out: Array = None) -> A
     `out`, if given, is C-contiguous and does not overlap `values`.
     """
     out = np.empty_like(values) if out is None else out
-    gaussian = Gaussian.of(taps, values.dtype)
-    counts, layout = _blur_slabs(values.shape, gaussian)
-    work = tuple(allocate_slabs(counts, layout, values.dtype))
-    shape = three_axes(values.shape, 1)
-    _blur(out.reshape(shape), read_only(values, shape), gaussian, bool(holes), layout, work)
+    gaussian, shape = Gaussian.of(taps, values.dtype), three_axes(values.shape, 1)
+    layout = lay_out(shape, gaussian.radii, (1, 1100) if values.ndim == 2 else (48, 288))
+    counts: list[tuple[int, ...]] = [(gaussian.radii[0] + 1,), (2 * gaussian.radii[0] + 1, 2), (2,), (1,)]
+    slabs = tuple(allocate_slabs(counts, layout, values.dtype))
+    source, target = read_only(values, (1, *shape)), out.reshape(1, *shape)
+    for block in blocks(Region((0, 0, 0), shape), layout):
+        _blur_block(target, source, gaussian, bool(holes), block, layout, slabs)
     return out

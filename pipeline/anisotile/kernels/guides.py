@@ -4,12 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
 from anisotile.kernels.arithmetic import fma, like, polynomial
-from anisotile.kernels.jit import inline, kernel
+from anisotile.kernels.jit import kernel
+from anisotile.kernels.lanes import Lanes, LanesType, element_type, lanes_inline, where
 
 Floats = NDArray[np.floating[Any]]
 
@@ -21,17 +23,20 @@ LN_2 = 0.6931471805599453
 @intrinsic
 def _split_exponent(_typing: Any, x: Any) -> Any:
     """(m, e) with x = m · 2^e and √½ ≤ m < √2, for a positive normal x."""
-    bits = np.finfo(str(x)).nmant
-    root_half = int(np.array(math.sqrt(0.5), str(x)).view(f"i{x.bitwidth // 8}"))
+    info = np.finfo(str(element_type(x)))
+    root_half = int(np.array(math.sqrt(0.5), info.dtype).view(f"i{info.bits // 8}"))
+
+    def integers(bits: int) -> Any:
+        return ir.VectorType(ir.IntType(bits), x.count) if isinstance(x, LanesType) else ir.IntType(bits)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = context.get_value_type(types.Integer.from_bitwidth(x.bitwidth))
-        raw, real = builder.bitcast(arguments[0], whole), arguments[0].type
-        exponent = builder.ashr(builder.sub(raw, whole(root_half)), whole(bits))
-        mantissa = builder.bitcast(builder.sub(raw, builder.shl(exponent, whole(bits))), real)
+        whole, real = integers(info.bits), arguments[0].type
+        raw = builder.bitcast(arguments[0], whole)
+        exponent = builder.ashr(builder.sub(raw, whole(root_half)), whole(info.nmant))
+        mantissa = builder.bitcast(builder.sub(raw, builder.shl(exponent, whole(info.nmant))), real)
         # AVX2 converts only 32-bit integers.
-        narrow = builder.trunc(exponent, context.get_value_type(types.int32))
-        return context.make_tuple(builder, signature.return_type, (mantissa, builder.sitofp(narrow, real)))
+        power = builder.sitofp(builder.trunc(exponent, integers(32)), real)
+        return context.make_tuple(builder, signature.return_type, (mantissa, power))
 
     return types.UniTuple(x, 2)(x), generate
 
@@ -44,7 +49,9 @@ def log(x: float) -> float:
 @overload(log, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
 def _log(x: Any) -> Any:
     # log m = 2 atanh(s) with s = (m − 1)/(m + 1), and |s| < 0.172.
-    coefficients = tuple(2 / (2 * n + 1) for n in reversed(range(5 if x.bitwidth == 32 else 10)))
+    coefficients = tuple(
+        2 / (2 * n + 1) for n in reversed(range(5 if element_type(x).bitwidth == 32 else 10))
+    )
 
     def implementation(x: float) -> float:
         mantissa, exponent = _split_exponent(x)
@@ -54,10 +61,10 @@ def _log(x: Any) -> Any:
     return implementation
 
 
-@inline
-def floored_log(x: float, floor: float) -> float:
+@lanes_inline
+def floored_log(x: Lanes, floor: float) -> Lanes:
     """log(max(x, floor)), and NaN for NaN."""
-    return log(x if x > like(x, floor) else like(x, floor)) if x == x else x
+    return where(x == x, log(where(x > like(x, floor), x, floor)), x)
 
 
 @kernel

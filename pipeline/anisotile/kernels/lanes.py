@@ -1,7 +1,7 @@
 """Lanes: a run of neighbouring pixels that compiled code treats as one number.
 
 Arithmetic on lanes is that of each pixel alone, so the bits are the same on any CPU. Left to vectorise plain
-loops, LLVM checks pointers for overlap on every row, adds scalar tails, and keeps too few operations in flight.
+loops, LLVM checks pointers for overlap on every row, adds scalar tails, and overlaps too few operations.
 A plain number in an operation is converted to the lanes' type, so no constant can widen a float32 loop.
 """
 
@@ -169,6 +169,18 @@ def where(_typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
         return builder.select(*arguments[:2], converted(context, builder, arguments[2], otherwise, chosen))
 
     return chosen(condition, chosen, otherwise), generate
+
+
+@intrinsic
+def fixed(_typing: Any, line: Any, _index: Any) -> Any:
+    """`line[index]`, which no store changes while the kernel runs, so that a loop need read it only once."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value = builder.load(_address(context, builder, line, *arguments))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    return line.dtype(line, types.intp), generate
 
 
 def _define(function: Any, arity: int, emit: Callable[..., Any], *, compares: bool = False) -> None:

@@ -6,12 +6,15 @@ no border case. Results near a row's ends are meaningless, and are never copied 
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from anisotile.kernels.lanes import WIDE, WIDTH, Array, copy, lanes_inline, lanes_loop
+from anisotile.kernels.pointers import Pointer
+from anisotile.kernels.rings import at
 
 Triple = tuple[int, int, int]
 
@@ -35,6 +38,15 @@ class Layout(NamedTuple):
         return (self.rows + 2 * self.halo[1]) * self.pitch + WIDTH
 
 
+class Span(NamedTuple):
+    """The whole rows of a slab that a loop covers, and the distances to the next row and the next slab."""
+
+    start: int
+    stop: int
+    pitch: int
+    size: int
+
+
 def three_axes(per_axis: tuple[Any, ...], middle: Any) -> tuple[Any, Any, Any]:
     """Give what describes a 2-D image an entry for the middle axis."""
     first, *between, last = per_axis
@@ -51,14 +63,9 @@ def lay_out(shape: Triple, halo: Triple, slab: tuple[int, int]) -> Layout:
     return Layout(rows, pitch - 2 * halo[2], halo, pitch)
 
 
-def slabs_size(counts: list[tuple[int, ...]], layout: Layout) -> int:
-    """How many floats `allocate_slabs` takes."""
-    return sum(map(math.prod, counts)) * layout.slab_size + 2 * layout.pitch + WIDTH
-
-
 def allocate_slabs(counts: list[tuple[int, ...]], layout: Layout, dtype: DTypeLike) -> list[Array]:
-    """Arrays of slabs with these leading shapes. A loop may read up to a row beyond either end of any slab."""
-    memory = np.zeros(slabs_size(counts, layout), dtype)
+    """Arrays of slabs with these leading shapes. A loop may read up to a row beyond any slab's ends."""
+    memory = np.zeros(sum(map(math.prod, counts)) * layout.slab_size + 2 * layout.pitch + WIDTH, dtype)
     start = layout.pitch + (-memory.ctypes.data // memory.itemsize) % WIDTH
     arrays = []
     for count in counts:
@@ -75,11 +82,18 @@ def read_only(array: Array, shape: tuple[int, ...]) -> Array:
     return view
 
 
+def blocks(region: Region, layout: Layout) -> Iterator[Region]:
+    (front, top, left), (back, bottom, right) = region
+    for y in range(top, bottom, layout.rows):
+        for x in range(left, right, layout.columns):
+            yield Region((front, y, x), (back, min(y + layout.rows, bottom), min(x + layout.columns, right)))
+
+
 @lanes_inline
-def block_at(region: Region, layout: Layout, row: int, column: int) -> Region:
-    last_row = min(row + layout.rows, region.stop[1])
-    last_column = min(column + layout.columns, region.stop[2])
-    return Region((region.start[0], row, column), (region.stop[0], last_row, last_column))
+def rows_of(block: Region, layout: Layout, size: int, before: int, after: int) -> Span:
+    """The block's rows in a slab, with so many of the halo's."""
+    first, last = layout.halo[1] - before, layout.halo[1] + block.stop[1] - block.start[1] + after
+    return Span(first * layout.pitch, last * layout.pitch, layout.pitch, size)
 
 
 @lanes_inline
@@ -91,15 +105,14 @@ def mirrored(index: int, length: int) -> int:
 
 
 @lanes_loop
-def gather(slab: Array, image: Array, index: int, block: Region, layout: Layout) -> None:
-    """Copy the block's cross-section at `index`, with its halo, out of the mirrored image."""
-    depth, height, width = image.shape
-    plane = image[mirrored(index, depth)]
+def gather(slab: Pointer, image: Array, channel: int, index: int, block: Region, layout: Layout) -> None:
+    """Copy the block's cross-section at `index`, with its halo, out of a channel of the mirrored image."""
+    _, depth, height, width = image.shape
     left, right = block.start[2] - layout.halo[2], block.stop[2] + layout.halo[2]
     inside = max(left, 0)
     origin = -left
     for y in range(block.start[1] - layout.halo[1], block.stop[1] + layout.halo[1]):
-        row = plane[mirrored(y, height)]
+        row = at(image, channel, mirrored(index, depth), mirrored(y, height))
         copy(slab, origin + inside, row, inside, min(right, width) - inside)
         for x in range(left, 0):
             slab[origin + x] = row[mirrored(x, width)]
@@ -109,9 +122,9 @@ def gather(slab: Array, image: Array, index: int, block: Region, layout: Layout)
 
 
 @lanes_loop
-def scatter(plane: Array, slab: Array, block: Region, layout: Layout) -> None:
-    """Copy a slab, without its halo, to its place in a cross-section of the image."""
+def scatter(slab: Pointer, image: Array, channel: int, index: int, block: Region, layout: Layout) -> None:
+    """Copy a slab, without its halo, to its place in the image."""
     origin = layout.halo[1] * layout.pitch + layout.halo[2]
     for y in range(block.start[1], block.stop[1]):
-        copy(plane[y], block.start[2], slab, origin, block.stop[2] - block.start[2])
+        copy(at(image, channel, index, y), block.start[2], slab, origin, block.stop[2] - block.start[2])
         origin += layout.pitch

@@ -1,18 +1,28 @@
 """Tensor diffusion, u_t = div(D ∇u): smoothing that is steered by the structure tensor."""
 
 import math
-from typing import Annotated, ClassVar, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
+from anisotile.errors import ConfigError
 from anisotile.methods.base import Floats, Function, Grid, Method, NoiseModel, Stage, Tile
 from anisotile.methods.blur import Sigma, blur_radii, blur_taps
+from anisotile.methods.explicit import powers
+
+if TYPE_CHECKING:
+    from anisotile.kernels.tensor_cells import Law
+
+#: For each number of dimensions, the rows and columns of the slabs that the kernel keeps in cache.
+_SLABS = {2: (1, 1100), 3: (44, 288)}
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
 class _Steered(Method):
-    """What the family shares. Its members differ in how D's eigenvalues follow from the structure tensor's."""
+    """What the family shares. Its members differ only in how they choose D's eigenvalues."""
 
     threshold: ClassVar[str | None] = "k"
     guided: ClassVar[bool] = True
@@ -21,8 +31,8 @@ class _Steered(Method):
     presmooth: Sigma
     integration: Sigma
     guide: Literal["noise", "log"] = "noise"
-    """What edges are measured on: the guide of `noise.model`, or the logarithm of the blurred image, which suits
-    speckle and other noise that grows in proportion to the signal."""
+    """What edges are measured on: the guide of `noise.model`, or the logarithm of the blurred image, which
+    suits speckle and other noise that grows in proportion to the signal."""
 
     def noise_model(self) -> NoiseModel | None:
         return "speckle" if self.guide == "log" else None
@@ -44,42 +54,40 @@ class _Steered(Method):
         return tuple(1 + first + second for first, second in radii)
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 6.0 if grid.ndim == 2 else 30.0
+        taps = sum(blur_radii(self.integration, grid))
+        return 5.5 + 0.6 * taps if grid.ndim == 2 else 33 + 1.5 * taps
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
-        return 2 * math.prod(shape) * itemsize + (16 << 20)
+        channels, (depth, *halo) = shape[0], self.reach(stage.grid)
+        sides = zip(shape[2:], halo, _SLABS[stage.grid.ndim][-len(halo) :], strict=True)
+        *rows, columns = (min(length + 2 * own, max(most, 6 * own)) for length, own, most in sides)
+        # Rings for each channel's guide and losses, a ring of tensors, and the slabs that are worked on.
+        slabs = channels * (5 * depth + 20) + 14 * depth + 32
+        pixels = 2 * math.prod(shape) + slabs * math.prod(rows) * (columns + 48)
+        return pixels * itemsize + 16 * (channels + 1) * stage.steps + (1 << 17)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
-        from anisotile.kernels.tensor import Channel, diffuse
+        from anisotile.kernels.tensor import diffuse
 
-        guides = [stage.guides[channel] for channel in tile.channels]
-        k, schedule = [stage.k[channel] for channel in tile.channels], []
-        for step in range(steps.stop):
-            if step in steps:
-                schedule.append(
-                    [Channel(own, g.model, g.gain, g.offset) for own, g in zip(k, guides, strict=True)]
-                )
-            k = [own * stage.k_decay for own in k]
+        with np.errstate(over="ignore", under="ignore"):
+            thresholds = powers(stage.k_decay, steps)[:, 0] * [stage.k[channel] for channel in tile.channels]
         return diffuse(
             tile.values,
             tile.keep,
-            schedule,
+            np.maximum(thresholds, np.finfo(float).smallest_normal, out=thresholds),
+            noises=[stage.guides[channel] for channel in tile.channels],
             dt=stage.dt[tile.channels[0]],
             spacing=stage.grid.spacing,
             presmooth=blur_taps(self.presmooth, stage.grid),
             integration=blur_taps(self.integration, stage.grid),
-            law=self._law(stage),
+            law=self._law(stage.function),
             holes=tile.holes,
             weights=tile.weights,
+            slab=_SLABS[stage.grid.ndim],
         )
 
-    def _law(self, stage):
-        from anisotile.kernels.conductance import CODES
-        from anisotile.kernels.tensor_cells import Law
-
-        if self.name == "coherence-enhancing":
-            return Law(CODES["exponential"], float(self.across), 0.0, True)
-        return Law(CODES[stage.function], 0.0, float(getattr(self, "along", 0.0)), False)
+    def _law(self, function: Function) -> "Law":
+        raise NotImplementedError
 
 
 class Tensor(_Steered):
@@ -95,6 +103,53 @@ class Tensor(_Steered):
     along: Fraction = 0.4
     """How much contrast along an edge holds back smoothing along it. At 0 corners and the ends of lines are
     rounded off; at 1 they count as much as the edge itself."""
+    detrend: Sigma = 0.0
+    """The σ, in pixels of the finest axis, of a blur that is taken off before the stage and put back after
+    it. It keeps the slopes of an elevation model from turning into terraces. Noise then counts as Gaussian."""
+
+    @property
+    def guided(self) -> bool:  # type: ignore[override]
+        # What is left without the trend no longer tells how bright, and so how noisy, a pixel is.
+        return not self.detrend
+
+    def check(self, grid: Grid) -> None:
+        if self.detrend and self.guide == "log":
+            raise ConfigError(
+                f"method.detrend is {self.detrend:g}, but with method.guide: log it must be 0, "
+                "since the difference from a trend has no logarithm. Remove one of the two."
+            )
+
+    def margin(self, grid: Grid) -> tuple[int, ...]:
+        return tuple(radius + bool(self.detrend) for radius in blur_radii(self.detrend, grid))
+
+    def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
+        diffusion = super().scratch_bytes(stage, shape, itemsize)
+        if not self.detrend:
+            return diffusion
+        margin = self.margin(stage.grid)
+        depth, *across = (length + 2 * own for length, own in zip(shape[1:], margin, strict=True))
+        # The trend's padded images, and the rings of its blur.
+        slab = math.prod(length + 2 * own + 48 for length, own in zip(across, margin[1:], strict=True))
+        trend = (8 * depth * math.prod(across) + (5 * margin[0] + 8) * slab) * itemsize
+        return math.prod(shape) * itemsize + max(diffusion, trend + (1 << 17))
+
+    def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
+        if not self.detrend:
+            return super().advance(tile, stage, steps)
+        from anisotile.kernels.trend import detrended, finite
+
+        relief = np.empty_like(tile.values)
+        for own, channel in zip(relief, tile.values, strict=True):
+            own[...] = detrended(channel, blur_taps(self.detrend, stage.grid))
+        result = super().advance(replace(tile, values=relief), stage, steps)
+        # Adding the change to the image, not the trend to the result, keeps every bit where there is none.
+        with np.errstate(over="ignore"):
+            result -= relief[:, *tile.keep]
+            result += tile.values[:, *tile.keep]
+        return finite(result)
+
+    def _law(self, function: Function) -> "Law":
+        return _make_law(function, along=self.along)
 
 
 class EdgeEnhancing(_Steered):
@@ -108,6 +163,10 @@ class EdgeEnhancing(_Steered):
     integration: Sigma = 0.0
     """The σ of the neighbourhood over which a direction is estimated, in pixels of the finest axis."""
 
+    def _law(self, function: Function) -> "Law":
+        # Every conductance function is 1 at 0.
+        return _make_law(function, along=0)
+
 
 class CoherenceEnhancing(_Steered):
     """Weickert's coherence-enhancing diffusion: smooths along fibres and stripes, and closes gaps in them."""
@@ -120,3 +179,13 @@ class CoherenceEnhancing(_Steered):
     """The σ of the neighbourhood over which a direction is estimated, in pixels of the finest axis."""
     across: Fraction = 0.001
     """The conductance across the fibres, and wherever there is no clear direction."""
+
+    def _law(self, function: Function) -> "Law":
+        return _make_law("exponential", across=self.across)
+
+
+def _make_law(function: Function, *, along: float = 0, across: float | None = None) -> "Law":
+    from anisotile.kernels.conductance import CODES
+    from anisotile.kernels.tensor_cells import Law
+
+    return Law(CODES[function], float(along), across is not None, float(across or 0))
