@@ -29,7 +29,7 @@ class ImageInfo:
     #: The physical size of a pixel along each of `spatial_axes`, all in `unit`; None if the file gives none.
     spacing: tuple[float, ...] | None = None
     unit: str | None = None
-    #: The declared value, exactly representable in `dtype`; None if there is none, or no pixel could equal it.
+    #: The declared value, exactly representable in `dtype`; None if there is none or no pixel could equal it.
     nodata: float | None = None
     #: Which of the flattened channels is alpha. It passes through unchanged.
     alpha: int | None = None

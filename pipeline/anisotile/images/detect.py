@@ -78,7 +78,7 @@ def open_reader(request: Request) -> Reader:
                     "If a run was writing it, run the same command again."
                 ) from None
             raise InputError(
-                f"{name} is a folder, not an image. To read its files as one image, set image.stack to Z or T."
+                f"{name} is a folder, not an image. To read its files as one, set image.stack to Z or T."
             ) from None
         if kind is None and file.size == 0:
             raise Damage("it is empty")

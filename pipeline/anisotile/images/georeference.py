@@ -1,5 +1,6 @@
 """Where an image lies on the Earth, kept as the GeoTIFF tags that say so. Nothing here needs GDAL."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ LINEAR_UNITS = {9001: "meter", 9002: "foot", 9003: "foot", 9036: "kilometer"}
 class Georeference:
     #: Numbers by tag code; the text of `KEY_TEXT` is a string with a character for each byte.
     tags: dict[int, Any]
-    #: GDAL's metadata, such as band descriptions, scales and offsets: each item's XML attributes and its value.
+    #: GDAL's metadata, such as band descriptions and scales: each item's XML attributes and its value.
     items: tuple[tuple[dict[str, str], str], ...] = ()
 
     def key(self, code: int) -> int | None:
@@ -58,9 +59,16 @@ class Georeference:
             if attributes.get("role") == role and attributes.get("sample", "").isdecimal()
         }
 
+    def repeated(self, bands: int) -> "Georeference":
+        """For a stack of such single bands, each with this one's scale, offset and unit."""
+        shared = [item for item in self.items if item[0].get("role") in ("scale", "offset", "unittype")]
+        items = [
+            (attributes | {"sample": str(i)}, value) for i in range(bands) for attributes, value in shared
+        ]
+        return Georeference(self.tags, (*(item for item in self.items if "sample" not in item[0]), *items))
+
     def cropped(self, y: int, x: int) -> "Georeference":
-        tags = {code: value if isinstance(value, str) else list(value) for code, value in self.tags.items()}
-        moved: dict[int, Any] = tags
+        moved = copy.deepcopy(self.tags)
         points, scale = moved.get(TIEPOINTS, []), moved.get(PIXEL_SCALE, [])
         for i in range(0, len(points) - 5, 6):
             if len(points) == 6 and len(scale) >= 2:

@@ -9,7 +9,7 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -101,7 +101,8 @@ def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:
             or any(axes.count(a) > 1 for a in "TCZYXS")
         ):
             raise ConfigError(
-                f"image.axes is {given}. It needs Y and X, and may have T, C, Z and S once each, and Q any number of times."
+                f"image.axes is {given}. It needs Y and X, and may have T, C, Z and S once each, "
+                "and Q any number of times."
             )
         before, info = info, replace(info, axes=axes)
         if before.channel_axes != info.channel_axes:
@@ -169,7 +170,7 @@ def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None,
 class _Source:
     """The reader of one opening. A process that is sent it many times opens the file once."""
 
-    _received: "OrderedDict[str, _Source]" = OrderedDict()  # noqa: RUF012
+    _received: ClassVar[OrderedDict[str, "_Source"]] = OrderedDict()
     _receiving = threading.Lock()
 
     def __init__(self, request: Request, stack: str | None, token: str) -> None:
@@ -185,7 +186,8 @@ class _Source:
     def _receive(request: Request, stack: str | None, token: str) -> "_Source":
         received = _Source._received
         with _Source._receiving:
-            source = received[token] = received.pop(token, None) or _Source(request, stack, token)
+            source = received.setdefault(token, _Source(request, stack, token))
+            received.move_to_end(token)
             if len(received) > 4:
                 received.popitem(last=False)
         return source

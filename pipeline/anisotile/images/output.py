@@ -23,7 +23,7 @@ class Level(Image):
 class Writer(ABC):
     """One output, in the image's own axis order. Creating it touches no file. It can be pickled.
 
-    The executor fills level 0, has `reduce` fill each further level from the one before, and calls `finish`.
+    The executor fills level 0, has `reduce` fill each further level from the last, and calls `finish`.
     Each of those may be interrupted and repeated. Renaming, replacing and uploading are the executor's.
     """
 

@@ -118,7 +118,7 @@ def reduced(parent: Image, region: Region, mask: "MaskPyramid | None", number: i
 
 
 class MaskPyramid:
-    """The stored mask of a window of an image, at any level. A reduced pixel is nodata if all its parents are."""
+    """The stored mask of a window, at any level. A reduced pixel is nodata if all its parents are."""
 
     def __init__(self, source: Image, window: Region) -> None:
         self.source, self.window = source, window

@@ -19,7 +19,7 @@ GAP_BYTES = 2**19
 def fill_raw(
     file: File, offset: int, shape: Sequence[int], dtype: np.dtype[Any], needs: Sequence[Need]
 ) -> None:
-    """Copy regions of the C-ordered array at `offset`, with only a few megabytes of it in memory at a time."""
+    """Copy regions of the C-ordered array at `offset`, with a few megabytes of it in memory at a time."""
     strides = [dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
     def span(lengths: Sequence[int], steps: Sequence[int]) -> int:

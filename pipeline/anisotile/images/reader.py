@@ -87,9 +87,10 @@ class Reader(ABC):
         """Refuse a piece that must be decoded at once and does not fit, beside its compressed form."""
         if 2 * nbytes > self.request.memory:
             raise InputError(
-                f"{self.name} can only be decoded {nbytes / 1e6:,.0f} MB at a time, which takes twice that in "
-                f"memory, and the budget is {self.request.memory / 1e6:,.0f} MB. Raise --memory, or save the "
-                "image as a tiled TIFF or a zarr with smaller chunks. If that size is absurd, the file is corrupt."
+                f"{self.name} can only be decoded {nbytes / 1e6:,.0f} MB at a time, which takes twice that "
+                f"in memory, and the budget is {self.request.memory / 1e6:,.0f} MB. Raise --memory, or save the "
+                "image as a tiled TIFF or a zarr with smaller chunks. If that size is absurd, the file is "
+                "corrupt."
             )
 
     def choose_series(self, names: Sequence[str], default: int = 0) -> int:
@@ -132,7 +133,7 @@ def check_dtype(name: str, dtype: np.dtype[Any]) -> None:
         )
     if dtype.kind == "b":
         raise InputError(
-            f"{name} is a 1-bit image, which has no grey levels to denoise. Use the image that it was made from."
+            f"{name} is a 1-bit image, which has no grey levels to denoise. Use the one it was made from."
         )
     if dtype.kind not in "uif" or dtype.itemsize > 8:
         raise InputError(f"{name} holds values of type {dtype}. Convert them to integers or floats first.")

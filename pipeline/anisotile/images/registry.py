@@ -27,7 +27,10 @@ def _each(suffixes: str, writer: str) -> dict[str, str]:
 _TIFF_WRITERS = _each(".tif .tiff .ome.tif .ome.tiff", "tiff.writer:choose")
 _ZARR_WRITERS = {".ome.zarr": "zarr.ngff:NgffWriter", ".zarr": "zarr.plain:ZarrWriter"}
 _VENDOR = rb"ZISRAWFILE|\xda\xce\xbe\x0a|\x70\0\0\0.{4}\x2a.{4}<\0L\0M\0S\0|\x89HDF.*Imaris|OLYMPUSRAW"
-_GDAL = rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51|\s*(<\?xml[^>]*>\s*)?<VRTDataset|EHFA_|NITF0|\x89HDF|CDF[\1\2]|GIF8[79]a"
+_GDAL = (
+    rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51|\s*(<\?xml[^>]*>\s*)?<VRTDataset|EHFA_|NITF0|\x89HDF|CDF[\1\2]"
+    rb"|GIF8[79]a|RIFF.{4}WEBP"
+)
 
 TIFF = Format(
     rb"II[*+]\0|MM\0[*+]", "tiff.reader:TiffReader", _TIFF_WRITERS, ".svs .ndpi .scn .qptiff .btf .lsm"

@@ -4,14 +4,14 @@ import os
 import re
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from anisotile.errors import InputError, RunError
 
 T = TypeVar("T")
 #: The pause before each further attempt, in seconds.
 PAUSES = (0.2, 0.5, 1.0, 2.0, 4.0)
-#: A server that ignores ranges sends the whole file for every read, which only a small file makes bearable.
+#: A server that ignores ranges sends the whole file, which is then kept in memory.
 WHOLE_FILE_LIMIT = 256 * 2**20
 
 
@@ -62,7 +62,12 @@ def filesystem(url: str, settings: dict[str, Any] | None = None) -> tuple[Any, s
         options = {
             **(settings or aws_settings()),
             "use_listings_cache": False,
-            "config_kwargs": {"retries": {"mode": "standard", "total_max_attempts": 2}},
+            "config_kwargs": {
+                "retries": {"mode": "standard", "total_max_attempts": 2},
+                # Some servers answer a request for a range with the checksum of the whole object.
+                "request_checksum_calculation": "when_required",
+                "response_checksum_validation": "when_required",
+            },
         }
     try:
         return tuple(fsspec.core.url_to_fs(url, **options))
@@ -100,14 +105,21 @@ def with_retries(request: Callable[[], T], url: str) -> T:
     raise AssertionError
 
 
-def web_get(fs: Any, url: str, start: int, stop: int | None) -> tuple[bytes, int, str]:
-    """A range of a web resource, with the resource's size and version. A negative start counts from the end.
+class Answer(NamedTuple):
+    #: The range that was asked for, or the whole resource if the server ignores ranges.
+    data: bytes
+    size: int
+    version: str
 
-    fsspec's own calls report any failure to find a size as a missing file, and trust the server to honour ranges.
+
+def web_get(fs: Any, url: str, start: int, stop: int | None) -> Answer:
+    """Ask for a range of a web resource. A negative start counts from the end.
+
+    fsspec's own calls take any failure to find a size for a missing file, and assume that ranges are honoured.
     """
     from fsspec.asyn import sync
 
-    async def get() -> tuple[bytes, int, str]:
+    async def get() -> Answer:
         import aiohttp
 
         headers = {}
@@ -120,21 +132,23 @@ def web_get(fs: Any, url: str, start: int, stop: int | None) -> tuple[bytes, int
             status = response.status
             version = response.headers.get("ETag") or response.headers.get("Last-Modified", "")
             if status == 416:
-                return b"", 0, version
+                return Answer(b"", 0, version)
             if status in (404, 410):
                 raise FileNotFoundError(public_name(url))
             if status >= 400:
                 passing = status >= 500 or status in (408, 429)
                 raise (ConnectionError if passing else PermissionError)(f"HTTP {status} {response.reason}")
             if status == 206:
-                return await response.read(), int(response.headers["Content-Range"].split("/")[1]), version
+                return Answer(
+                    await response.read(), int(response.headers["Content-Range"].split("/")[1]), version
+                )
             if headers and (response.content_length or 0) > WHOLE_FILE_LIMIT:
                 raise InputError(
                     f"The server of {public_name(url)} cannot send parts of a file, and this one is over "
                     f"{WHOLE_FILE_LIMIT // 2**20} MiB. Download it first."
                 )
             data = await response.read()
-            return data[start:stop], len(data), version
+            return Answer(data, len(data), version)
 
-    result: tuple[bytes, int, str] = sync(fs.loop, get)
+    result: Answer = sync(fs.loop, get)
     return result

@@ -43,8 +43,8 @@ class StackReader(Reader):
         own = self.first.info
         if own.length(letter) > 1:
             raise ConfigError(
-                f"image.stack is {letter}, but {own.name} already has a {letter} axis, of {own.length(letter)}. "
-                "Stack along the other of Z and T, or run the files separately."
+                f"image.stack is {letter}, but {own.name} already has a {letter} axis. "
+                "Stack along the other of Z and T, or give just one file if it refers to the rest."
             )
         #: Whether the planes lack the stack's axis, rather than having it with length 1.
         self.inserts = letter not in own.axes
@@ -62,6 +62,8 @@ class StackReader(Reader):
             has_mask=own.has_mask,
         )
         self.meta = replace(self.first.meta, title=None)
+        if self.meta.geo and not own.channel_axes:
+            self.meta.geo = self.meta.geo.repeated(len(paths))
         self.notices = list(self.first.notices)
         self._stamps: list[Any] = []
 
@@ -150,11 +152,12 @@ class StackReader(Reader):
 
 
 def _likeness(plane: Reader) -> list[tuple[str, object]]:
-    info = plane.info
+    info, geo = plane.info, plane.meta.geo
     return [
         ("shape", f"{info.shape} ({info.axes})"),
         ("type", info.dtype),
         ("nodata value", plane.meta.nodata),
         ("a mask or alpha:", "yes" if info.has_mask or info.alpha is not None else "no"),
-        ("the geotransform", plane.meta.geo and plane.meta.geo.transform),
+        ("the geotransform", geo and geo.transform),
+        ("the scale and offset", geo and (geo.band_values("scale"), geo.band_values("offset"))),
     ]

@@ -13,6 +13,7 @@ from urllib.parse import unquote
 from anisotile.errors import RunError
 from anisotile.images.grid import in_order
 from anisotile.images.remote import (
+    Answer,
     aws_settings,
     filesystem,
     is_remote,
@@ -23,6 +24,8 @@ from anisotile.images.remote import (
 )
 
 HEAD_BYTES = 2**16
+#: What a `Stream` fetches at a time.
+BLOCK_BYTES = 2**14
 #: Neighbouring ranges are fetched together up to this size.
 REQUEST_BYTES = 4 * 2**20
 REQUESTS_AT_ONCE = 8
@@ -44,6 +47,7 @@ class File:
         self.remote = is_remote(path)
         self.path = path if self.remote else os.path.abspath(local_path(path))
         self.settings = settings or (aws_settings() if self.remote else None)
+        self._whole: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return File, (self.path, self.settings)
@@ -75,7 +79,7 @@ class File:
             return status.st_size, str(status.st_mtime_ns // 1000)
         fs, key = self._store
         if is_web(self.path):
-            return with_retries(lambda: web_get(fs, key, 0, 1), self.path)[1:]
+            return with_retries(lambda: self._ask(0, 1), self.path)[1:]
         found = with_retries(lambda: fs.info(key), self.path)
         if found["type"] == "directory":
             raise IsADirectoryError(self.name)
@@ -107,9 +111,16 @@ class File:
 
     def _fetch(self, start: int, stop: int | None) -> bytes:
         fs, key = self._store
-        if is_web(self.path):
-            return web_get(fs, key, start, stop)[0]
-        return bytes(fs.cat_file(key, start=start or None, end=stop))
+        if not is_web(self.path):
+            return bytes(fs.cat_file(key, start=start or None, end=stop))
+        data = self._ask(start, stop).data if self._whole is None else b""
+        return data if self._whole is None else self._whole[start:stop]
+
+    def _ask(self, start: int, stop: int | None) -> Answer:
+        answer = web_get(*self._store, start, stop)
+        if len(answer.data) == answer.size:
+            self._whole = answer.data
+        return answer
 
     def read_if_present(self) -> bytes | None:
         try:
@@ -203,11 +214,11 @@ class Stream(io.RawIOBase):
     def __init__(self, file: File) -> None:
         self.file = file
         self.position = 0
-        self._block = lru_cache(64)(self._fetch_block)
+        self._block = lru_cache(2048)(self._fetch_block)
 
     def _fetch_block(self, number: int) -> bytes:
-        start = number * HEAD_BYTES
-        return self.file.read(start, min(start + HEAD_BYTES, self.file.size)) if number else self.file.head
+        start, stop = number * BLOCK_BYTES, min((number + 1) * BLOCK_BYTES, self.file.size)
+        return self.file.head[start:stop] if stop <= HEAD_BYTES else self.file.read(start, stop)
 
     def readable(self) -> bool:
         return True
@@ -224,11 +235,11 @@ class Stream(io.RawIOBase):
         start, stop = self.position, min(self.position + len(target), self.file.size)
         if stop <= start:
             return 0
-        if stop - start > HEAD_BYTES:
+        if stop - start > 2 * BLOCK_BYTES:
             data = self.file.read(start, stop)
         else:
-            blocks = map(self._block, range(start // HEAD_BYTES, (stop - 1) // HEAD_BYTES + 1))
-            data = b"".join(blocks)[start % HEAD_BYTES :][: stop - start]
+            blocks = map(self._block, range(start // BLOCK_BYTES, (stop - 1) // BLOCK_BYTES + 1))
+            data = b"".join(blocks)[start % BLOCK_BYTES :][: stop - start]
         target[: len(data)] = data
         self.position = stop
         return len(data)

@@ -28,7 +28,7 @@ Progress = Callable[[int, int], None]
 
 
 def choose_writer(path: str, source: Image, region: Region, options: Write) -> Writer:
-    """The writer that the suffix of `path` asks for, for a window of `source`. It refuses what it cannot hold."""
+    """The writer that the suffix of `path` names, for a window of `source`. It refuses what cannot be held."""
     path = os.fspath(path)
     suffix = registry.image_suffix(path)
     if suffix not in registry.WRITERS:
@@ -76,8 +76,9 @@ class FileWriter(Writer):
         name, options = self.info.name, self.options
         if self.dtypes and self.info.dtype.name not in self.dtypes:
             raise ConfigError(
-                f"{name} cannot hold {self.info.dtype}: a {self.suffix} file takes {', '.join(self.dtypes)}. "
-                "Set write.dtype to one of those (values are rounded and clipped, not scaled), or write a .tif."
+                f"{name} cannot hold {self.info.dtype}: a {self.suffix} file takes "
+                f"{', '.join(self.dtypes)}. Set write.dtype to one of those (values are rounded and clipped, "
+                "not scaled), or write a .tif."
             )
         if options.compression not in ("auto", *self.compressions):
             raise ConfigError(
@@ -97,8 +98,8 @@ class FileWriter(Writer):
             value = held_value(own.nodata, dtype)
             if value is None:
                 raise ConfigError(
-                    f"write.dtype is {dtype}, which cannot hold the nodata value of {own.name}, {own.nodata:g}. "
-                    "Choose a type that can."
+                    f"write.dtype is {dtype}, which cannot hold the nodata value of {own.name}, "
+                    f"{own.nodata:g}. Choose a type that can."
                 )
             self.info = replace(self.info, nodata=value)
             self.meta.nodata = repr(value)

@@ -1,4 +1,4 @@
-"""Whatever else GDAL opens, through rasterio: VRT, JPEG 2000, and files that keep their position in sidecars."""
+"""Whatever else GDAL opens, through rasterio: VRT, JPEG 2000, and files that are placed by sidecars."""
 
 import contextlib
 import io
@@ -142,8 +142,8 @@ class GdalReader(Reader):
             self.meta.nodata = repr(dataset.nodata).removesuffix(".0")
         elif not same_nodata:
             self.notices.append(
-                f"The bands of {self.name} have different nodata values. Those pixels are left as they are, but "
-                "the output can only mask the ones that are missing in every band."
+                f"The bands of {self.name} have different nodata values. Those pixels stay as they are, "
+                "but the output can only mask the ones that are missing in every band."
             )
         lengths = {"Y": dataset.height, "X": dataset.width, "S": bands}
         block = dict(zip("YX", dataset.block_shapes[0], strict=True)) | {"S": bands if interleaved else 1}
@@ -189,7 +189,7 @@ class GdalReader(Reader):
     def _read(self, region: Region, masks: bool) -> NDArray[Any]:
         parts = dict(zip(self.info.axes, region, strict=True))
         samples = parts.get("S", slice(0, 1))
-        window = [(parts[letter].start, parts[letter].stop) for letter in "YX"]
+        window = tuple((parts[letter].start, parts[letter].stop) for letter in "YX")
         one_band = self.colours is not None or (masks and self.one_mask)
         bands = [1] if one_band else list(range(samples.start + 1, samples.stop + 1))
         with self._dataset() as dataset:

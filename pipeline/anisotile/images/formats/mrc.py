@@ -1,4 +1,4 @@
-"""MRC: tomograms, maps and stacks of micrographs. mrcfile gives the header's layout; the pixels are streamed."""
+"""MRC: tomograms, maps and stacks of micrographs. mrcfile gives the header's layout."""
 
 import math
 from typing import Any, BinaryIO
@@ -41,7 +41,7 @@ def _header(head: bytes) -> Any:
 
 
 def fits(file: File) -> bool:
-    """Whether a file without MRC's mark, as old programs wrote them, has exactly the size that its header says."""
+    """Old programs left out MRC's mark. Whether such a file has exactly the size that its header says."""
     header = _header(file.head)
     if header is None or int(header["mode"]) not in MODES:
         return False
@@ -67,7 +67,7 @@ class MrcReader(RawReader):
         mode, order = int(header["mode"]), header.dtype["mode"].byteorder
         if mode not in MODES | OTHER_MODES:
             raise InputError(
-                f"{self.name} has MRC mode {mode}, which cannot be read. Convert it, as with IMOD's newstack -mode 2."
+                f"{self.name} has MRC mode {mode}, which cannot be read. Convert it with newstack -mode 2."
             )
         stamp, flags = np.frombuffer(self.file.head, f"{order}i4", 2, IMOD_AT)
         unsigned = mode == 0 and stamp == IMOD_STAMP and not flags & 1
@@ -81,7 +81,7 @@ class MrcReader(RawReader):
         start = HEADER_DTYPE.itemsize + int(header["nsymbt"])
         self.locate(start, shape, axes, dtype)
 
-        sizes = {}
+        sizes: dict[str, Any] = {}
         for letter, direction in _directions(header).items():
             count = int(header[f"m{direction}"])
             # The cell is in 32 bits, so further digits would only make equal sizes differ.
@@ -170,6 +170,6 @@ class MrcWriter(SingleFileWriter):
             header["exttyp"] = b""
         header["nsymbt"], header["nversion"], header["map"] = len(extension), 20141, b"MAP "
         header["machst"] = (0x44, 0x44, 0, 0)
-        labels = [label for label in header["label"] if label.strip()][:9] + [b"Denoised by anisotile"]
+        labels = [*[label for label in header["label"] if label.strip()][:9], b"Denoised by anisotile"]
         header["label"], header["nlabl"] = labels + [b""] * (10 - len(labels)), len(labels)
         return header, extension

@@ -102,4 +102,4 @@ def description(info: ImageInfo, meta: Metadata) -> tuple[bytes, list[Tag]]:
     if len(_as_list(binary.get("Labels"))) != planes:
         binary.pop("Labels", None)
     text = "".join(f"{key}={value}\n" for key, value in lines.items())
-    return text.encode("latin-1"), list(tifffile.imagej_metadata_tag(binary, "<"))  # type: ignore[arg-type]
+    return text.encode("latin-1"), list(tifffile.imagej_metadata_tag(binary, "<"))

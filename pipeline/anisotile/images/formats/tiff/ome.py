@@ -47,7 +47,7 @@ def read_metadata(xml: str, series: int, meta: Metadata) -> None:
 
 
 def description(info: ImageInfo, meta: Metadata, order: str, samples: int, interleaved: bool) -> bytes:
-    """`order` has T, C and Z from the slowest to the fastest through the pages. Independent planes count as T."""
+    """`order` has T, C and Z from the slowest to the fastest through the pages. Q counts as T."""
     counts = {"T": info.length("T") * info.length("Q"), "C": info.channels // samples, "Z": info.length("Z")}
     sizes = {f"Size{a}": str(n) for a, n in (counts | {"C": info.channels}).items()}
     root = _inherited(meta, sizes, samples) if "ome" in meta.native else None

@@ -36,6 +36,7 @@ class Pages:
         self.empty: float = 0
         self.run = bool(run)
         page_bytes = math.prod(key.shaped) * self.dtype.itemsize
+        self.segment: tuple[int, ...]
         if key.is_tiled:
             self.segment = (1, 1, key.tiledepth, key.tilelength, key.tilewidth, key.shaped[-1])
         else:

@@ -2,9 +2,11 @@
 
 import contextlib
 import logging
+import math
 import re
 from collections.abc import Iterator
 from contextvars import ContextVar
+from typing import Any
 
 import tifffile
 
@@ -12,13 +14,12 @@ from anisotile.images.storage import Damage, File, Stream
 
 _complaints: ContextVar[list[logging.LogRecord] | None] = ContextVar("complaints", default=None)
 #: Warnings after which tifffile goes on with zeros, or with another shape than the file's.
-SERIOUS = re.compile(
-    r"missing|zeroed|failed to re|invalid or corrupted|out of range|does not match page shape"
-)
+SERIOUS = re.compile(r"is missing|zeroed|OME series (failed|contains index)|invalid or corrupted")
 #: Tags that say what the pixels are or where they lie. Any other may be unreadable without harm.
 VITAL = re.compile(
     r"TiffTag (25[4-9]|26[26]|27[03789]|28[234]|317|32[02-5]|33[089]|347|3[34]\d\d\d|4211[23]|50844) "
 )
+MAX_PLANES = 10**7
 
 
 def _collect(record: logging.LogRecord) -> bool:
@@ -39,8 +40,10 @@ def parsed(file: File) -> Iterator[tifffile.TiffFile]:
     try:
         with tifffile.TiffFile(Stream(file) if file.remote else file.path) as tiff:  # type: ignore[arg-type]
             _check_chain(tiff)
+            _check_planes(tiff)
+            _ignore_stale_shape(tiff)
             yield tiff
-    except (LookupError, ValueError, RuntimeError, TypeError, AttributeError):
+    except (Damage, LookupError, ValueError, RuntimeError, TypeError, AttributeError):
         _raise_damage(complaints)
         raise
     finally:
@@ -71,12 +74,39 @@ def _check_chain(tiff: tifffile.TiffFile) -> None:
         raise Damage(f"it ends before page {len(seen)}")
 
 
+def _check_planes(tiff: Any) -> None:
+    """tifffile makes a list as long as the OME-XML asks for."""
+    for element in re.findall(r"<(?:\w+:)?(?:Pixels|TiffData)\s[^>]*", tiff.ome_metadata or ""):
+        counts = re.findall(
+            r"""(?:Size[CZT]|PlaneCount|NumPlanes)=["'](\d+)["']""", element.replace("PhysicalSize", "")
+        )
+        if (planes := math.prod(map(int, counts))) > MAX_PLANES:
+            raise Damage(f"its header claims {planes:,} planes")
+
+
+def _ignore_stale_shape(tiff: Any) -> None:
+    """A program that cuts one plane from a stack may copy the description of the whole stack."""
+    page = tiff.pages.first
+    if tiff.pages.is_multipage or not (tiff.is_imagej or tiff.is_shaped):
+        return
+    # A stack can hide behind one page only if it is uncompressed and follows that page.
+    if page.is_final and page.offset < page.dataoffsets[0] and not tiff.is_geotiff:
+        return
+    if tiff.is_imagej and tiff.imagej_metadata.get("images", 1) > page.samplesperpixel:
+        tiff.is_imagej = False
+        _ = tiff.series
+        tiff.is_imagej = True
+    elif tiff.is_shaped:
+        stated = re.search(r"shape\W+([\d, ]+)", page.shaped_description)
+        tiff.is_shaped = stated and math.prod(map(int, re.findall(r"\d+", stated[1]))) == page.size
+
+
 def _raise_damage(complaints: list[logging.LogRecord]) -> None:
     for record in complaints:
         text = record.getMessage()
         if "TiffTag" in text:
-            serious = record.levelno >= logging.ERROR and VITAL.search(text)
+            serious = record.levelno >= logging.ERROR and bool(VITAL.search(text))
         else:
-            serious = record.levelno >= logging.ERROR or SERIOUS.search(text)
+            serious = record.levelno >= logging.ERROR or bool(SERIOUS.search(text))
         if serious and "ByteCounts tag" not in text:
             raise Damage(re.sub(r"^<tifffile\.TiffFile [^>]*> |\.? Missing data are zeroed", "", text))

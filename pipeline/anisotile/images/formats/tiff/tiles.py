@@ -46,7 +46,7 @@ class Encoding:
                 imagecodecs.delta_encode if self.predictor == HORIZONTAL else imagecodecs.floatpred_encode
             )
             tile = predict(tile, axis=-2)
-        data = tile.reshape(-1).view(np.uint8).data
+        data: Any = tile.reshape(-1).view(np.uint8).data
         if self.compression == "deflate":
             return bytes(imagecodecs.deflate_encode(data, 1))
         if self.compression == "zstd":

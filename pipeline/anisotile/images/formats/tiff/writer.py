@@ -97,13 +97,11 @@ class TiffWriter(SingleFileWriter):
             if info.dtype != np.uint8 or info.alpha is not None or (self.rgb and self.samples > 3):
                 has = info.dtype if info.dtype != np.uint8 else "alpha or a fourth sample"
                 raise ConfigError(
-                    f"write.compression is jpeg, which takes uint8 without alpha, but {info.name} would have {has}. "
-                    "Use deflate or zstd."
+                    f"write.compression is jpeg, which takes uint8 without alpha, but {info.name} "
+                    f"would have {has}. Use deflate or zstd."
                 )
             if info.nodata is not None:
-                notice(
-                    f"JPEG changes values, so in {info.name} pixels near nodata will not keep the nodata value."
-                )
+                notice(f"JPEG changes values, so the edges of nodata in {info.name} will not stay nodata.")
         elif compression != "none" and info.dtype.kind != "f" and info.dtype.itemsize <= 4:
             predictor = HORIZONTAL
         elif compression != "none" and info.dtype.kind == "f" and self.kind == "geo":

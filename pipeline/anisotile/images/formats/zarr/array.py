@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from anisotile.errors import InputError
 from anisotile.images.base import Region
-from anisotile.images.formats.zarr.codecs import Codec, checksum, codec_v2, codec_v3, without_checksum
+from anisotile.images.formats.zarr.codecs import Codec, Fetch, checksum, codec_v2, codec_v3, without_checksum
 from anisotile.images.grid import Index, Need, chunk_counts, in_order, needs_by_chunk, overlaps, region_of
 from anisotile.images.reader import check_dtype
 from anisotile.images.remote import filesystem, with_retries
@@ -26,7 +26,7 @@ INDEX_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name
 
 
 class ZarrArray:
-    """`complete` says that every chunk was written, so that a missing one is damage and not the fill value."""
+    """`complete` says that every chunk was written, so a missing one is damage and not the fill value."""
 
     def __init__(self, folder: File, document: dict[str, Any], complete: bool) -> None:
         self.folder, self.document, self.complete = folder, document, complete
@@ -42,7 +42,7 @@ class ZarrArray:
         if self.version == 2:
             #: The shape that one file holds: a chunk, or a shard of them.
             self.unit = self.chunks = tuple(document["chunks"])
-            self.prefix, self.separator = "", document.get("dimension_separator") or "."
+            self.prefix, self.separator = "", document.get("dimension_separator") or self._old_separator()
             self.codec = codec_v2(document, self.dtype)
         else:
             self._parse_v3(document)
@@ -54,6 +54,15 @@ class ZarrArray:
         if self.separator not in (".", "/"):
             raise Damage(f"its chunk names have the separator {self.separator!r}")
         self.fill_value = _fill_value(document.get("fill_value"), self.dtype)
+
+    def _old_separator(self) -> str:
+        """Early OME-Zarr nests its chunks without saying so, and they would all seem to be missing."""
+        if not self.folder.remote:
+            return "/" if any(os.path.isdir((self.folder / str(i)).path) for i in range(8)) else "."
+        try:
+            return "/" if (self.folder / "/".join("0" * len(self.shape))).size else "."
+        except (OSError, InputError):
+            return "."
 
     def _parse_v3(self, document: dict[str, Any]) -> None:
         grid, keys, chain = document["chunk_grid"], document["chunk_key_encoding"], document["codecs"]
@@ -100,6 +109,8 @@ class ZarrArray:
                 else:
                     self.codec.fill(file.read, needs, seekable=not file.remote)
             except FileNotFoundError:
+                if not file.remote and os.path.islink(file.path):
+                    raise Damage("it is a link to a file that is not there") from None
                 self._fill_absent(needs)
 
     def _fill_absent(self, needs: Sequence[Need]) -> None:
@@ -202,7 +213,7 @@ class ZarrArray:
         return list(in_order(stamp, keys, self.folder.threads(0)))
 
 
-def _slicer(data: Bytes) -> Any:
+def _slicer(data: Bytes) -> Fetch:
     return lambda start, stop: memoryview(data)[start:stop]
 
 

@@ -49,7 +49,7 @@ class Codec:
         else:
             chunk = np.full(self.shape, fill, self.dtype)
             chunk[tuple(map(slice, pixels.shape))] = pixels
-        data = chunk.reshape(-1).view(np.uint8).data
+        data: Any = chunk.reshape(-1).view(np.uint8).data
         if self.compressor == "blosc":
             return bytes(
                 imagecodecs.blosc_encode(
@@ -93,7 +93,7 @@ class Codec:
             return self._decode_blocks(lambda first, end: data[first:end], start, stop)
         return self._decompress(data, self.nbytes), 0
 
-    def _decompress(self, data: Bytes, nbytes: int) -> Any:
+    def _decompress(self, data: Any, nbytes: int) -> Any:
         decoded: Any = data
         if self.compressor == "blosc":
             # Blosc trusts the sizes in its header.
@@ -161,7 +161,12 @@ def codec_v3(chain: list[dict[str, Any]], shape: Sequence[int], dtype: np.dtype[
     serializer, layout = take("bytes")
     compressor, options = take("blosc", "zstd", "gzip")
     checked = take("crc32c")[0] is not None
-    if steps or not serializer or sorted(map(str, order)) != sorted(map(str, range(len(shape)))):
+    if (
+        steps
+        or not serializer
+        or layout.get("endian") not in ("little", "big", None)
+        or set(order) != set(range(len(shape)))
+    ):
         return None
-    stored = dtype.newbyteorder({"little": "<", "big": ">"}[layout.get("endian") or "little"])
+    stored = dtype.newbyteorder(">" if layout.get("endian") == "big" else "<")
     return Codec(tuple(shape), stored, order, compressor, options, checked)

@@ -1,0 +1,165 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+import tifffile
+from rasterio.transform import Affine
+
+from anisotile.errors import ConfigError, InputError
+from tests.images.copying import assert_reads_as, copy, noise, opened, pixels, save, sent
+
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+TRANSFORM = Affine(10, 0, 500_000, 0, -20, 4_000_000)
+
+
+def write(path, array, driver="GTiff", mask=None, **options):
+    count, height, width = array.shape
+    options = {"crs": "EPSG:32633", "transform": TRANSFORM, "dtype": array.dtype} | options
+    with rasterio.open(path, "w", driver, width, height, count, **options) as dataset:
+        dataset.write(array)
+        if mask is not None:
+            dataset.write_mask(mask)
+    return path
+
+
+@pytest.mark.parametrize("cog", [False, True])
+def test_band_metadata_survives(cog, tmp_path):
+    names = ('red <650 nm> & "more"', "ближний &amp; ИК")
+    with rasterio.open(write(tmp_path / "a.tif", noise((2, 20, 30))), "r+") as dataset:
+        dataset.descriptions, dataset.scales, dataset.units = names, (0.5, 2), ("W/m²", "K")
+        dataset.update_tags(AREA_OR_POINT="Point", NOTE="a < b")
+    assert opened(tmp_path / "a.tif").info.spacing == (20, 10)
+    output = copy(tmp_path / "a.tif", tmp_path / "b.tif", roi=(2, 3, 10, 10), cog=cog)
+    with rasterio.open(tmp_path / "a.tif") as before, rasterio.open(output) as after:
+        assert (after.descriptions, after.scales, after.units) == (names, (0.5, 2), ("W/m²", "K"))
+        assert (after.tags()["NOTE"], after.tags()["AREA_OR_POINT"]) == ("a < b", "Point")
+        assert after.xy(0, 0) == before.xy(2, 3)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "driver"), [(".vrt", "VRT"), (".jp2", "JP2OpenJPEG"), (".img", "HFA"), (".dat", "ENVI")]
+)
+def test_other_gdal_formats(suffix, driver, tmp_path):
+    array = noise((3, 70, 90))
+    lossless = {"QUALITY": 100, "REVERSIBLE": True} if suffix == ".jp2" else {}
+    source = tmp_path / f"b{suffix}"
+    rasterio.shutil.copy(write(tmp_path / "a.tif", array, nodata=7), source, driver=driver, **lossless)
+    image = opened(source)
+    assert_reads_as(sent(image), array.transpose(["SYX".index(letter) for letter in image.info.axes]))
+    with rasterio.open(copy(source, tmp_path / "c.tif")) as dataset:
+        np.testing.assert_array_equal(dataset.read(), array)
+        assert (dataset.crs.to_epsg(), dataset.transform, dataset.nodata) == (32633, TRANSFORM, 7)
+
+
+def test_a_mosaic_with_a_missing_part_is_not_read_as_zeros(tmp_path):
+    rasterio.shutil.copy(write(tmp_path / "a.tif", noise((1, 20, 30))), tmp_path / "b.vrt", driver="VRT")
+    before = opened(tmp_path / "b.vrt").fingerprint()
+    write(tmp_path / "a.tif", noise((1, 20, 30), seed=1))
+    assert opened(tmp_path / "b.vrt").fingerprint() != before
+    (tmp_path / "a.tif").unlink()
+    with pytest.raises(InputError, match=r"a\.tif"):
+        pixels(tmp_path / "b.vrt")
+
+
+def test_a_world_file_and_an_external_mask_are_used(tmp_path):
+    array, valid = noise((20, 30, 3), "uint8"), noise((20, 30)) > 30
+    tifffile.imwrite(tmp_path / "a.tif", array, photometric="rgb", metadata=None)
+    (tmp_path / "a.tfw").write_text("10\n0\n0\n-20\n500005\n3999990\n")
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False), rasterio.open(tmp_path / "a.tif", "r+") as dataset:
+        dataset.write_mask(valid)
+    assert_reads_as(opened(tmp_path / "a.tif"), array)
+    with rasterio.open(copy(tmp_path / "a.tif", tmp_path / "b.tif")) as dataset:
+        assert dataset.transform == TRANSFORM
+        np.testing.assert_array_equal(dataset.dataset_mask() > 0, valid)
+
+
+def test_tiles_that_gdal_left_out_are_nodata(tmp_path):
+    array = np.full((1, 64, 64), -9999, np.int16)
+    array[:, :16, :16] = 5
+    path = write(
+        tmp_path / "a.tif", array, nodata=-9999, tiled=True, blockxsize=16, blockysize=16, sparse_ok=True
+    )
+    assert 0 in tifffile.TiffFile(path).pages.first.databytecounts
+    assert_reads_as(opened(path), array[0])
+
+
+@pytest.mark.parametrize("options", [{"cog": True}, {"pyramid": True}])
+def test_overviews_leave_out_what_is_masked(options, tmp_path):
+    valid = np.ones((1100, 701), bool)
+    valid[:301] = valid[:, 650:] = False
+    array = np.where(valid, 200, 3).astype(np.uint8)[None]
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
+        write(tmp_path / "a.tif", array, mask=valid)
+    output = save(opened(tmp_path / "a.tif"), tmp_path / "b.tif", **options)
+    for level, factor in enumerate((2, 4)):
+        with rasterio.open(output, overview_level=level) as dataset:
+            reduced = dataset.read(1, masked=True)
+        assert set(reduced.compressed()) == {200}
+        assert reduced.count() == (1100 // factor - 301 // factor) * -(-650 // factor)
+
+
+def test_a_cog_has_its_directories_first_and_its_smallest_level_next(tmp_path):
+    output = save(opened(write(tmp_path / "a.tif", noise((1, 1100, 1300)))), tmp_path / "b.tif", cog=True)
+    with tifffile.TiffFile(output) as tiff:
+        starts = [min(page.dataoffsets) for page in tiff.pages]
+        assert max(page.offset for page in tiff.pages) < min(starts)
+    assert len(starts) == 3
+    assert starts == sorted(starts, reverse=True)
+
+
+def test_nodata_and_the_output_type(tmp_path):
+    array = noise((1, 20, 30), "float32")
+    array[0, 0, 0] = -3.4e38
+    source = write(tmp_path / "a.tif", array, nodata=-3.4e38)
+    with rasterio.open(copy(source, tmp_path / "wide.tif", dtype="float64")) as dataset:
+        assert dataset.read(1)[0, 0] == dataset.nodata
+    with pytest.raises(ConfigError, match="cannot hold the nodata value"):
+        copy(source, tmp_path / "b.tif", dtype="int16")
+    assert opened(source, nodata="none").info.nodata is None
+
+    array[0, 0, 0] = np.nan
+    source = write(tmp_path / "nan.tif", array)
+    with pytest.raises(ConfigError, match="NaN"):
+        copy(source, tmp_path / "b.tif", dtype="int16")
+    with rasterio.open(copy(source, tmp_path / "c.tif", image={"nodata": -1}, dtype="int16")) as dataset:
+        assert dataset.read(1)[0, 0] == dataset.nodata == -1
+    with pytest.raises(ConfigError, match=r"image\.nodata is 0\.5"):
+        opened(tmp_path / "c.tif", nodata=0.5)
+
+
+def test_degrees_count_as_square_with_a_notice_far_north(tmp_path, caplog):
+    for north, noticed in [(10, False), (60, True)]:
+        path = write(
+            tmp_path / "a.tif",
+            noise((1, 20, 30)),
+            crs="EPSG:4326",
+            transform=Affine(1e-4, 0, 5, 0, -1e-4, north),
+        )
+        assert opened(path).info.spacing is None
+        assert ("image.spacing: [2, 1]" in caplog.text) == noticed
+
+
+def test_without_rasterio_a_geotiff_works_and_the_rest_names_the_extra(tmp_path):
+    rasterio.shutil.copy(write(tmp_path / "a.tif", noise((1, 20, 30))), tmp_path / "a.vrt", driver="VRT")
+    script = """
+import sys
+sys.modules["rasterio"] = sys.modules["zarr"] = sys.modules["fsspec"] = None
+import pytest
+from anisotile import Error, images
+from anisotile.config.schema import Write
+image = images.open_image("a.tif")
+writer = images.choose_writer("b.tif", image, image.info.whole, Write())
+levels = writer.levels("levels", image.info.shape)
+levels[0].write(image.info.whole, image.read(image.info.whole))
+writer.finish(levels, "b.tif", {}, 1, 2**30, print)
+with pytest.raises(Error, match=r'pip install ".\\[geo\\]"'):
+    images.open_image("a.vrt")
+with pytest.raises(Error, match=r'pip install ".\\[geo\\]"'):
+    images.choose_writer("c.tif", image, image.info.whole, Write(cog=True))
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    with rasterio.open(tmp_path / "b.tif") as dataset:
+        assert (dataset.crs.to_epsg(), dataset.transform) == (32633, TRANSFORM)
