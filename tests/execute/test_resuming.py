@@ -11,11 +11,10 @@ import zarr
 import anisotile
 from anisotile.errors import InputError
 from anisotile.execute import run_job
-from anisotile.execute.places import Place
 from anisotile.images import looks_like_image, open_image
 from anisotile.resolve.job import WeightMap
 from tests.execute.cases import image_of, job_of, noise, snapshot, untiled
-from tests.s3_server import bucket, s3_server  # noqa: F401
+from tests.s3_server import s3  # noqa: F401
 
 
 def interrupt(job, output, after, **options):
@@ -145,7 +144,8 @@ def test_a_replacement_survives_death_at_every_change_to_the_disk(name, tmp_path
 
 @pytest.mark.parametrize("name", ["out.ome.zarr", "out.tif", "out.npy"])
 @pytest.mark.parametrize("remote_work", [False, True])
-def test_a_run_resumes_on_s3(name, remote_work, bucket, tmp_path):  # noqa: F811
+def test_a_run_resumes_on_s3(name, remote_work, s3, tmp_path):  # noqa: F811
+    bucket = s3.url
     output = f"{bucket}/{name}"
     job = long_job(tile=32, execution={"work_dir": f"{bucket}/work" if remote_work else str(tmp_path)})
     for after in (2, 20):
@@ -153,13 +153,13 @@ def test_a_run_resumes_on_s3(name, remote_work, bucket, tmp_path):  # noqa: F811
         assert not looks_like_image(output)
     assert run_job(job, output)["tiles_reused"] >= 20
     np.testing.assert_array_equal(pixels_of(output), untiled(job, "uint8"))
-    left = Place(bucket).request(lambda fs, path: fs.find(path))
-    assert not [key for key in left if "anisotile" in key.partition("/")[2]]
+    assert not [path for path in s3.folder.rglob("*") if path.is_file() and "anisotile" in str(path)]
     assert not os.listdir(tmp_path)
     assert run_job(job, output)["tiles_computed"] == 0
 
 
-def test_replacing_on_s3(bucket):  # noqa: F811
+def test_replacing_on_s3(s3):  # noqa: F811
+    bucket = s3.url
     old, new = (long_job(seed, tile=48) for seed in (0, 1))
     for name in ("out.zarr", "out.tif"):
         interrupt(new, f"{bucket}/{name}", 9)

@@ -12,7 +12,6 @@ from anisotile.config.schema import Write
 from anisotile.errors import RunError
 from anisotile.execute import describe_plan, roi_region, run_job
 from anisotile.execute.record import run_record
-from anisotile.plan.costs import PROCESS_BYTES
 from tests.execute.cases import Held, Shuffle, image_of, job_of, noise, random_job, random_roi, untiled
 
 
@@ -43,19 +42,17 @@ class Striped(Held):
         return self.array[region] == 5
 
 
-def test_a_source_whose_rows_do_not_fit_is_copied_once(tmp_path):
-    array = noise((130, 200_000))
-    image = Striped(array, replace(image_of(array, "YX").info, chunks=(1, 200_000), has_mask=True, nodata=9))
-    execution = {"workers": 1, "memory": PROCESS_BYTES + 60_000_000}
-    job = job_of(image, (2,), execution=execution, tile=(130, 1024), steps_per_pass=1)
-    roi = (3, 1000, 120, 30_000)
+def test_a_source_whose_rows_fight_the_tiles_is_copied_once(tmp_path, monkeypatch):
+    # As if memory held only two tiles.
+    monkeypatch.setattr("anisotile.plan.files._MOST_TILES", 2)
+    array = noise((60, 40_000))
+    image = Striped(array, replace(image_of(array, "YX").info, chunks=(1, 40_000), has_mask=True, nodata=9))
+    job, roi = job_of(image, (2,), tile=(60, 64), steps_per_pass=1), (3, 1000, 50, 2000)
     assert describe_plan(job, roi=roi)["copies_input"]
     run_job(job, str(tmp_path / "out.zarr"), roi=roi)
     assert image.decoded <= array.size
-    expected = untiled(
-        replace(job, image=Striped(array[:, :32_000], replace(image.info, shape=(130, 32_000)))), "uint8"
-    )
-    np.testing.assert_array_equal(zarr.open_array(tmp_path / "out.zarr")[:], expected[3:123, 1000:31_000])
+    expected = untiled(job, "uint8")[3:53, 1000:3000]
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "out.zarr")[:], expected)
 
 
 @pytest.mark.parametrize("dtype", ["int64", "uint64", "float16", "float64", "int8"])

@@ -17,7 +17,7 @@ from anisotile.plan.regions import Shape, cells, within
 
 _POLL_SECONDS = 0.1
 #: The journal is saved after every tile, unless that would take more than this share of the time.
-_SAVING_SHARE = 0.02
+_SAVING_SHARE = 0.1
 
 
 class Ledger:

@@ -4,6 +4,7 @@ Each contender writes a file of its own and then looks for others. That needs ne
 file locks, which object stores and many cluster file systems lack.
 """
 
+import itertools
 import json
 import os
 import random
@@ -11,17 +12,18 @@ import secrets
 import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import psutil
 
-from anisotile.errors import InputError, RunError, log
+from anisotile.errors import Error, InputError, RunError, log
 from anisotile.execute.places import Place
 
 BEAT_SECONDS = 2.0
 LAPSE_SECONDS = 25.0
 _PREFIX = "lease-"
+_ATTEMPTS = 3
 
 
 class Lease:
@@ -43,19 +45,21 @@ class Lease:
             self._dead.add(name)
 
     def acquire(self) -> None:
-        while True:
+        for attempt in itertools.count():
             self.wait_until_free()
-            self.folder.make()
-            self._write()
-            if not self._others():
-                break
+            # A run that is ending may remove the folder, and one that has just begun may remove our draft.
+            with suppress(FileNotFoundError) if attempt < _ATTEMPTS else nullcontext():
+                self.folder.make()
+                self._write()
+                if not self._others():
+                    break
             # Two began at the same moment. Both step back, and one returns first.
             self.file.remove()
             time.sleep(random.uniform(0.05, 0.5))
-        self._heart.start()
-        for name in self._dead:
+        drafts = {name for name in self.folder.names() if name.startswith(_PREFIX) and name.endswith(".tmp")}
+        for name in self._dead | drafts:
             (self.folder / name).remove()
-            (self.folder / f"{name}.tmp").remove()
+        self._heart.start()
 
     def check(self) -> None:
         if not self.file.exists():
@@ -68,9 +72,8 @@ class Lease:
         self._released.set()
         if self._heart.is_alive():
             self._heart.join()
-        with suppress(OSError):
+        with suppress(OSError, Error):
             self.file.remove()
-            (self.file + ".tmp").remove()
 
     def _others(self) -> list[str]:
         leases = {name for name in self.folder.names() if name.startswith(_PREFIX) and name.endswith(".json")}

@@ -126,7 +126,7 @@ class Phases:
             advance = Advance(job.program, one.steps, info, encoding)
             level = self.levels[0]
             if not advance.last:
-                level = self._level(f"pass-{number}", one.area, plan.cut.chunks, info.working_dtype)
+                level = self._level(f"pass-{number}", one.area, plan.cut.pass_chunks, info.working_dtype)
             target = Stored(level, one.area, info)
             sweeps.append(
                 Diffusing(one.area, plan.cut, threads, advance, one.halo, image, job.maps, before, target)

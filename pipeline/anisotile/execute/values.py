@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.images.base import ImageInfo
+from anisotile.images.grid import slabs
+
+#: So many values are rounded at a time, which keeps the intermediate ones in the cache.
+_SLAB_VALUES = 2**17
 
 
 @dataclass(frozen=True)
@@ -19,11 +23,15 @@ class Encoding:
     def store(self, values: NDArray[Any], out: NDArray[Any]) -> None:
         """Round and saturate valid pixels into `out`, which may be `values`. None becomes nodata."""
         nodata = None if self.nodata is None else self.dtype.type(self.nodata)
-        if out is not values:
-            saturate(values, out)
-        if nodata is not None and (clash := out == nodata).any():
-            below, above = _neighbours(nodata)
-            out[clash] = np.where(values[clash] < nodata, below, above)
+        if out is values and nodata is None:
+            return
+        for part in slabs(values.shape, _SLAB_VALUES):
+            exact, stored = values[part], out[part]
+            if out is not values:
+                saturate(exact, stored)
+            if nodata is not None and (clash := stored == nodata).any():
+                below, above = _neighbours(nodata)
+                stored[clash] = np.where(exact[clash] < nodata, below, above)
 
     def carry(self, pixels: NDArray[Any], source: ImageInfo) -> NDArray[Any]:
         """Input pixels that took no part, as nearly as they went in as this type allows."""

@@ -24,7 +24,7 @@ _LARGEST_TILE = 2**24
 #: Less work than this does not repay a thread.
 _THREAD_NANOSECONDS = 2e6
 _COPY_NANOSECONDS = 1.5
-_TILE_NANOSECONDS = 1e5
+_TILE_NANOSECONDS = 5e5
 
 
 def plan_in_memory(
@@ -48,14 +48,14 @@ def passes_for_tile(
         passes = lay_passes(program, info, region, stops)
         cost = 0.0
         for one in passes:
-            each = diffusion_nanoseconds(program, one, info) + _COPY_NANOSECONDS
-            cost += count_cells(one.area, tile) * (mean_window(one, tile, info) * each + _TILE_NANOSECONDS)
+            each = diffusion_nanoseconds(program, one, tile, info) + _TILE_NANOSECONDS
+            cost += count_cells(one.area, tile) * (each + mean_window(one, tile, info) * _COPY_NANOSECONDS)
         return (0, cost), passes
 
     if tiling.steps_per_pass == "auto":
         (_, cost), single = price((program.steps,))
-        each = diffusion_nanoseconds(program, single[0], info) + 2 * _COPY_NANOSECONDS
-        if cost < 1.1 * math.prod(shape_of(region)) * each + _TILE_NANOSECONDS:
+        whole = diffusion_nanoseconds(program, single[0], shape_of(region), info)
+        if cost < 1.05 * whole + 2 * math.prod(shape_of(region)) * _COPY_NANOSECONDS + _TILE_NANOSECONDS:
             return single
     return cheapest_split(program, tiling, price)
 

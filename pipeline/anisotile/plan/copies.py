@@ -9,9 +9,10 @@ from anisotile.plan import costs
 from anisotile.plan.costs import Machine
 from anisotile.plan.regions import Shape
 
-_SIDE = 512
+_PLANE_SIDES = (512, 512)
+_VOLUME_SIDES = (16, 128, 128)
 #: Larger parts would not make the copy faster.
-_ENOUGH_BYTES = 2**26
+_ENOUGH_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -32,15 +33,15 @@ def plan_copy(info: ImageInfo, area: Region, machine: Machine, fixed: Shape | No
         stored = tuple(map(min, info.chunks, lengths))
         # Channels that are stored together stay together.
         wanted = [stored[axis] if axis in info.channel_axes else 1 for axis in range(len(lengths))]
-        for axis in info.spatial_axes[-2:]:
-            wanted[axis] = min(_SIDE, lengths[axis])
+        sides = _VOLUME_SIDES if len(info.spatial_axes) == 3 else _PLANE_SIDES
+        for axis, side in zip(info.spatial_axes, sides, strict=True):
+            wanted[axis] = min(side, lengths[axis])
         chunks = list(map(min, stored, wanted))
-        for axis in reversed(info.spatial_axes[-2:]):
+        for axis in reversed(info.spatial_axes):
             while chunks[axis] * 2 <= wanted[axis]:
                 larger = (*chunks[:axis], chunks[axis] * 2, *chunks[axis + 1 :])
-                if _sized(info, area, larger, machine).thread_bytes > min(
-                    machine.thread_memory, _ENOUGH_BYTES
-                ):
+                need = _sized(info, area, larger, machine).thread_bytes
+                if need > min(machine.thread_memory, _ENOUGH_BYTES):
                     break
                 chunks[axis] *= 2
         fixed = tuple(chunks)
@@ -50,9 +51,8 @@ def plan_copy(info: ImageInfo, area: Region, machine: Machine, fixed: Shape | No
 def _sized(info: ImageInfo, area: Region, chunks: Shape, machine: Machine) -> Copy:
     lengths, itemsize = shape_of(area), info.dtype.itemsize
     part = tuple(-(-min(a, n) // b) * b for a, b, n in zip(info.chunks, chunks, lengths, strict=True))
-    masked = info.has_mask or info.alpha is not None
-    held = costs.reading_bytes(math.prod(map(min, part, lengths)), itemsize, info.chunks, masked)
-    need = costs.with_slack(held + 3 * math.prod(chunks) * itemsize)
+    held = costs.held_bytes(math.prod(map(min, part, lengths)), info)
+    need = costs.with_slack(held + costs.coding_bytes(max(info.chunks, chunks, key=math.prod), itemsize))
     threads = max(min((machine.memory - costs.PROCESS_BYTES) // need, machine.threads), 1)
     decoded = costs.decoded_values(area, (0,) * len(area), part, info.shape, info.chunks)
     time = costs.reading_nanoseconds(decoded, itemsize, info.chunks)

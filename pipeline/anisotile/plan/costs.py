@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from anisotile.images.base import ImageInfo, Region
 from anisotile.images.grid import chunk_counts, shape_of
@@ -25,6 +26,7 @@ _BATCH = 3e6
 
 #: The allocator keeps some of what is freed, in each thread.
 _SLACK = 1.2
+_PASS_CHUNK_VALUES = 2**18
 _PYRAMID_PIECE_BYTES = 20_000_000
 _THREAD_BYTES = 10_000_000
 
@@ -72,6 +74,14 @@ class Cut:
     tile: Shape
     batch: Shape
 
+    @cached_property
+    def pass_chunks(self) -> Shape:
+        """Of the results between passes: a part of `chunks`, so that reading a halo decodes little else."""
+        sizes = list(self.chunks)
+        while math.prod(sizes) > _PASS_CHUNK_VALUES and max(sizes) % 2 == 0:
+            sizes[sizes.index(max(sizes))] //= 2
+        return tuple(sizes)
+
 
 def decoded_values(area: Region, halo: Shape, batch: Shape, shape: Shape, chunks: Shape) -> float:
     """How many values are decoded when each batch reads its window from these chunks."""
@@ -100,7 +110,7 @@ def pass_nanoseconds(work: Work, one: Pass, cut: Cut, stored: Shape) -> float:
     """The time of a pass on one core. The input is read from chunks of the shape `stored`."""
     info = work.source
     reads, writes = _itemsizes(work, one)
-    chunks = cut.chunks if one.steps.start else stored
+    chunks = cut.pass_chunks if one.steps.start else stored
     total = reading_nanoseconds(
         decoded_values(one.area, one.halo, cut.batch, info.shape, chunks), reads, chunks
     )
@@ -114,8 +124,8 @@ def pass_nanoseconds(work: Work, one: Pass, cut: Cut, stored: Shape) -> float:
     planes = values / math.prod(shape_of(one.area)[axis] for axis in info.spatial_axes)
     counts = chunk_counts(shape_of(one.area), cut.tile)
     spatial = math.prod(counts[axis] for axis in info.spatial_axes)
-    each = diffusion_nanoseconds(work.program, one, info) + _CONVERT_VALUE
-    total += count_cells(one.area, cut.tile) * (mean_window(one, cut.tile, info) * each + _TILE)
+    each = diffusion_nanoseconds(work.program, one, cut.tile, info) + _TILE
+    total += count_cells(one.area, cut.tile) * (each + mean_window(one, cut.tile, info) * _CONVERT_VALUE)
     total += planes * spatial * _PLANE + count_cells(one.area, cut.batch) * _BATCH
     return total + writing_nanoseconds(values, writes, cut.chunks)
 
@@ -128,9 +138,15 @@ def elapsed_seconds(nanoseconds: float, area: Region, batch: Shape, workers: int
     return nanoseconds * (1 + share * (workers - 1) / 2) / workers / 1e9
 
 
-def reading_bytes(values: int, itemsize: int, chunks: Shape, masked: bool) -> int:
-    """The array that is read, and a chunk as it is stored, decoded and put in order."""
-    return values * (itemsize + masked * (itemsize + 2)) + 3 * math.prod(chunks) * itemsize
+def held_bytes(values: int, info: ImageInfo) -> int:
+    """Pixels of the input, with their mask and the alpha that it is made from."""
+    masked = info.has_mask or info.alpha is not None
+    return values * (info.dtype.itemsize + masked * (info.dtype.itemsize + 2))
+
+
+def coding_bytes(chunks: Shape, itemsize: int) -> int:
+    """One chunk as it is stored, decoded, and put in order."""
+    return 3 * math.prod(chunks) * itemsize
 
 
 def pass_bytes(work: Work, one: Pass, cut: Cut, stored: Shape) -> int:
@@ -150,16 +166,18 @@ def pass_bytes(work: Work, one: Pass, cut: Cut, stored: Shape) -> int:
         return [min(n + 2 * depth, most) for n, depth, most in zip(shape, one.halo, limit, strict=True)]
 
     held, window = with_halo(batch), with_halo(block)
-    masked = info.has_mask or info.alpha is not None
+    original = coding_bytes(stored, info.dtype.itemsize)
     if one.steps.start == 0:
-        total = reading_bytes(math.prod(held), reads, stored, masked)
+        total, decoding = held_bytes(math.prod(held), info), original
     else:
-        total = reading_bytes(math.prod(held), reads, cut.chunks, False)
+        total, decoding = math.prod(held) * reads, coding_bytes(cut.pass_chunks, reads)
         if one.steps.stop == program.steps:
-            total += reading_bytes(math.prod(batch), info.dtype.itemsize, stored, False)
+            total += math.prod(batch) * info.dtype.itemsize + original
     spatial = math.prod(held[axis] for axis in info.spatial_axes)
     for weights in work.maps:
-        total += reading_bytes(spatial, weights.dtype.itemsize, weights.chunks, False) + 3 * spatial * 8
+        total += spatial * floats
+        decoding += held_bytes(spatial, weights) + coding_bytes(weights.chunks, weights.dtype.itemsize)
+        decoding += 3 * spatial * max(floats, weights.working_dtype.itemsize)
     blocks = math.prod(-(-length // size) for length, size in zip(batch, block, strict=True))
     if blocks > 1:
         # The graph cuts out every halo, and joins a window one axis at a time.
@@ -168,10 +186,10 @@ def pass_bytes(work: Work, one: Pass, cut: Cut, stored: Shape) -> int:
     group = (info.channels if program.coupled else 1, *(window[axis] for axis in info.spatial_axes))
     values = math.prod(group)
     diffusing = program.scratch_bytes(one.steps, group, floats) + values * floats * bool(work.maps)
-    # The result, rounded and with its flags, and what is carried over from the input.
-    rounding = values * (floats + max(floats, 2 * min(writes, 4)) + 3 + (writes != reads) * writes)
-    total += values * (floats + reads * program.coupled) + max(diffusing, rounding)
-    total += (math.prod(block) + 3 * math.prod(cut.chunks)) * writes
+    # The result with its flags, and what is carried over from the input.
+    rounding = values * (floats + 3 + (writes != info.dtype.itemsize) * (writes + 2 * floats))
+    computing = values * (floats + reads * program.coupled) + max(diffusing, rounding)
+    total += math.prod(block) * writes + max(decoding, computing, coding_bytes(cut.chunks, writes))
     return with_slack(total)
 
 

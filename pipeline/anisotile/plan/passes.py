@@ -15,6 +15,7 @@ from anisotile.plan.regions import Shape, grown, spread
 T = TypeVar("T")
 
 _MOST_PASSES = 10_000
+_WIDE_HALO = 128
 
 #: The step at which each pass ends.
 Stops = tuple[int, ...]
@@ -48,13 +49,15 @@ def stops_every(program: Program, length: int) -> Stops:
 
 def cheapest_split(program: Program, tiling: Tiling, price: Callable[[Stops], tuple[Price, T]]) -> T:
     """Try ever more passes until that stops paying, and return what `price` chose for the cheapest."""
-    prices = map(price, _splits(program, tiling))
-    best, choice = next(prices)
+    splits = _splits(program, tiling)
+    best, choice = price(next(splits))
     worse = 0
-    for cost, other in prices:
+    for stops in splits:
+        cost, other = price(stops)
         if cost < best:
             best, choice, worse = cost, other, 0
-        elif not best[0] and (worse := worse + 1) == 2:
+        # While halos span most of the image, more passes cost more at first, and may still pay later.
+        elif not best[0] and max(program.halo(range(stops[0]))) < _WIDE_HALO and (worse := worse + 1) == 2:
             break
     return choice
 
@@ -91,15 +94,17 @@ def unmixed_unit(program: Program, info: ImageInfo) -> Shape:
     return tuple(length if axis in together else 1 for axis, length in enumerate(info.shape))
 
 
-def mean_window(one: Pass, tile: Shape, info: ImageInfo) -> float:
-    """The mean number of values in a tile with its halo."""
+def mean_window(one: Pass, tile: Shape, info: ImageInfo, share: float = 1.0) -> float:
+    """The mean number of values in a tile with this share of its halo."""
     total = 1.0
     for length, size, depth, whole in zip(shape_of(one.area), tile, one.halo, info.shape, strict=True):
-        count = -(-length // size)
-        total *= min((min(length + 2 * depth, whole) + 2 * depth * (count - 1)) / count, whole)
+        count, both = -(-length // size), 2 * depth * share
+        total *= min((min(length + both, whole) + both * (count - 1)) / count, whole)
     return total
 
 
-def diffusion_nanoseconds(program: Program, one: Pass, info: ImageInfo) -> float:
-    """Roughly what a pass's steps cost for one value."""
-    return program.nanoseconds(one.steps) * info.working_dtype.itemsize / 4
+def diffusion_nanoseconds(program: Program, one: Pass, tile: Shape, info: ImageInfo) -> float:
+    """Roughly what a pass's steps cost for a tile. Each step needs less of the halo than the one before."""
+    return (
+        mean_window(one, tile, info, 0.6) * program.nanoseconds(one.steps) * info.working_dtype.itemsize / 4
+    )

@@ -1,0 +1,106 @@
+"""A real job for real processes, and ways to watch them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import zarr
+
+import anisotile
+from anisotile.execute.journal import Journal
+from anisotile.images import open_image
+
+CONFIG = {
+    "method": "perona-malik",
+    "conductance": {"function": "exponential", "k": 300},
+    "schedule": {"iterations": 150},
+    "tiling": {"tile": 128, "steps_per_pass": 50},
+}
+TILES = 3 * 12 * 12
+
+
+@dataclass
+class Case:
+    source: Path
+    config: Path
+    expected: np.ndarray
+
+    def arguments(self, output, *more):
+        return ["-m", "anisotile", "run", self.source, output, "-c", self.config, "--json", *more]
+
+    def assert_finished(self, output):
+        image = open_image(str(output))
+        np.testing.assert_array_equal(image.read(image.info.whole).squeeze(), self.expected, strict=True)
+        assert not os.path.exists(f"{output}.anisotile-work")
+
+
+@pytest.fixture(scope="module")
+def case(tmp_path_factory):
+    """An input, a config, and the pixels of an undisturbed run on threads."""
+    folder = tmp_path_factory.mktemp("case")
+    pixels = np.random.default_rng(0).normal(2000, 200, (1500, 1500)).astype("uint16")
+    zarr.create_array(folder / "in.zarr", data=pixels, chunks=(256, 256))
+    (folder / "job.yaml").write_text(json.dumps(CONFIG))
+    anisotile.run(folder / "in.zarr", folder / "calm.npy", CONFIG | {"tiling": {}})
+    return Case(folder / "in.zarr", folder / "job.yaml", np.load(folder / "calm.npy"))
+
+
+class Python(subprocess.Popen):
+    """Python with these arguments, in a process group of its own."""
+
+    def __init__(self, *arguments, env=None, log=subprocess.PIPE, **options):
+        command = [sys.executable, *map(str, arguments)]
+        env = os.environ | (env or {})
+        super().__init__(
+            command, env=env, stdout=log, stderr=log, text=True, start_new_session=True, **options
+        )
+
+    def expect(self, status):
+        """Wait for this exit status, and return what was printed."""
+        out, err = self.communicate(timeout=240)
+        assert self.returncode == status, err
+        assert "Traceback" not in err, err
+        return out, err
+
+    def summary(self):
+        return json.loads(self.expect(0)[0])
+
+    def __exit__(self, *_):
+        if self.poll() is None:
+            with suppress(ProcessLookupError):
+                os.killpg(self.pid, signal.SIGKILL)
+        super().__exit__(None, None, None)
+
+
+def wait_for(condition, *living):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        for process in living:
+            assert process.poll() is None, process.communicate()
+        time.sleep(0.005)
+
+
+def wait_for_tiles(output, process, passes=0):
+    """Until so many passes are complete, and a tile of the next."""
+
+    def begun():
+        with suppress(FileNotFoundError):
+            journal = Journal.decode(Path(f"{output}.anisotile-work/journal.json").read_bytes())
+            return (journal.sweep, bool(journal.chunks)) > (passes, False)
+
+    wait_for(begun, process)
+
+
+def family_of(process):
+    parent = psutil.Process(process.pid)
+    return [parent, *parent.children(recursive=True)]
