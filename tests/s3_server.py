@@ -69,8 +69,8 @@ def s3(tmp_path_factory, monkeypatch):
         "no_proxy": "127.0.0.1",
     }.items():
         monkeypatch.setenv(name, value)
-    # Without a cache of listings, a file that a test puts in the folder is served at once.
-    options = ["--addr", f"127.0.0.1:{port}", "--auth-key", f"{KEY},{SECRET}", "--dir-cache-time", "0s"]
+    # So that what a test does to the folder shows almost at once. With no cache at all, rclone spins.
+    options = ["--addr", f"127.0.0.1:{port}", "--auth-key", f"{KEY},{SECRET}", "--dir-cache-time", "20ms"]
     with open(root / "log", "w") as log:
         command = [program, "serve", "s3", "--config", os.devnull, *options, folder.parent]
         server = subprocess.Popen(command, stdout=log, stderr=log)
