@@ -32,7 +32,7 @@ def test_the_same_pixels_give_the_same_result_however_they_are_stored(tmp_path):
     results = []
     for name in ("strips.tif", "tiles.tif", "2.zarr", "3.zarr", "slices"):
         image = {"stack": "Z"} if name == "slices" else {"axes": "ZYX"}
-        config = {"schedule": {"iterations": 3}, "image": image, "tiling": {"tile": 20}}
+        config = {"method": "heat", "schedule": {"iterations": 3}, "image": image, "tiling": {"tile": 20}}
         anisotile.run(tmp_path / name, tmp_path / f"{name}.out.npy", config)
         results.append(np.load(tmp_path / f"{name}.out.npy"))
     assert (results[0] != volume).mean() > 0.5

@@ -3,6 +3,7 @@ import pickle
 import re
 import shutil
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
@@ -126,6 +127,7 @@ def test_reading_from_s3(s3):  # noqa: F811
     np.testing.assert_array_equal(pixels(f"{s3.url}/*.tif", stack="T"), [array, array])
     before = opened(f"{s3.url}/raw.tif").fingerprint()
     tifffile.imwrite(s3.folder / "raw.tif", array + 1, photometric="minisblack")
+    time.sleep(0.1)  # for the server to notice
     assert opened(f"{s3.url}/raw.tif").fingerprint() != before
     with pytest.raises(InputError, match="does not exist"):
         opened(f"{s3.url}/gone.tif")

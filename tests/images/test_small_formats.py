@@ -163,7 +163,8 @@ def valid_mrc(path):
     [((20, 30), "YX"), ((5, 20, 30), "ZYX"), ((5, 20, 30), "QYX"), ((2, 5, 20, 30), "QZYX")],
 )
 def test_mrc(dtype, shape, axes, tmp_path):
-    array = noise(shape, dtype)
+    # The validator's own sums would overflow in float16 with larger values.
+    array = (noise(shape) // 16).astype(dtype)
     with mrcfile.new(tmp_path / "a.mrc", array) as source:
         if axes == "QYX":
             source.set_image_stack()

@@ -1,0 +1,59 @@
+"""What the layout of a TIFF costs, and a real radar scene within a small budget."""
+
+import itertools
+import os
+from pathlib import Path
+
+import imagecodecs
+import tifffile
+
+from benchmarks.harness import Report
+from benchmarks.workloads import command, noisy, rational, scratch, side_of
+
+TILE = 512
+SCENE = "sentinel1_grd_430mpx.tif"
+
+
+def run(report: Report) -> None:
+    report.heading("Files")
+    side = side_of(1)
+    with scratch() as folder:
+        seconds = {}
+        for layout in ("tiles", "strips"):
+            source = _noisy_tiff(folder / f"{layout}.tif", side, layout == "tiles")
+            outcome = command(
+                folder, rational(8), "run", source, folder / f"{layout}.zarr", "--memory", "1GB"
+            )
+            seconds[layout] = outcome.seconds
+            source.unlink()
+        report.row(
+            f"{side**2 / 1e9:.2g} Gpx TIFF to zarr, 8 steps: one-row strips against tiles",
+            seconds["strips"] / seconds["tiles"],
+            at_most=2,
+            detail=f"{seconds['strips']:.1f} s and {seconds['tiles']:.1f} s, both deflate, with `--memory 1GB`",
+        )
+    if samples := os.environ.get("ANISOTILE_SAMPLES"):
+        for suffix in (".tif", ".ome.zarr"):
+            with scratch() as folder:
+                arguments = "run", Path(samples) / SCENE, folder / f"out{suffix}", "--memory", "1GB"
+                outcome = command(folder, rational(8), *arguments)
+            what = f"peak memory, 430 Mpx Sentinel-1 scene to `{suffix}`, 8 steps, `--memory 1GB`"
+            report.row(what, outcome.peak_bytes / 1e6, "MB", at_most=1000, detail=f"{outcome.seconds:.1f} s")
+
+
+def _noisy_tiff(path: Path, side: int, tiled: bool) -> Path:
+    """The same pixels in either layout. They repeat, which makes them quick to write and no quicker to read."""
+    block = noisy((TILE, TILE))
+    rows = (row.take(range(side), mode="wrap") for row in block)
+    segments = [imagecodecs.deflate_encode(part, 1) for part in ([block] if tiled else rows)]
+    layout = {"tile": (TILE, TILE)} if tiled else {"rowsperstrip": 1}
+    tifffile.imwrite(
+        path,
+        itertools.cycle(segments),
+        shape=(side, side),
+        dtype="uint16",
+        compression="zlib",
+        bigtiff=True,
+        **layout,
+    )
+    return path
