@@ -13,6 +13,7 @@ import tifffile
 
 import anisotile
 from anisotile.config.presets import presets
+from tests.specimens import scene
 
 JOB = "conductance: {k: 150}\nschedule:\n  iterations: 5\n  dt: 0.2\n"
 

@@ -19,13 +19,10 @@ def preview_file(
 ) -> dict[str, Any]:
     """Draw one region under each of the named configs."""
     check_target(target, source)
-    opened = {}
-    for _, config in variants:
-        reading = config.image.model_copy(update={"spacing": None, "channels": "independent"})
-        opened[reading] = opened.get(reading) or open_first(source, config)
-        if len(opened) > 1:
-            raise ConfigError("--compare cannot vary how the image is read. Make a preview for each setting.")
-    (image,) = opened.values()
+    readings = {config.image.model_dump_json(exclude={"spacing", "channels"}) for _, config in variants}
+    if len(readings) > 1:
+        raise ConfigError("--compare cannot vary how the image is read. Make a preview for each setting.")
+    image = open_first(source, variants[0][1])
     view = choose_view(image, roi, plane)
     jobs = [(title, resolve(image, config)) for title, config in variants]
     draw(view, [(title, view.result(job)) for title, job in jobs], target)

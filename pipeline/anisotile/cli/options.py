@@ -36,7 +36,7 @@ class Options:
         from anisotile.api.settings import read_config
         from anisotile.config.text import Key
 
-        flags = {
+        flags: dict[str, str] = {
             Key.at(f"{group}.{flag}", f"--{flag}"): getattr(self, flag)
             for group, names in (
                 ("schedule", ["strength"]),

@@ -11,7 +11,7 @@ from anisotile.config.draft import Draft
 from anisotile.config.presets import find_preset, presets
 from anisotile.config.schema import Config
 from anisotile.config.values import nearest
-from anisotile.errors import ConfigError
+from anisotile.errors import ConfigError, notice
 
 #: A mapping, nested or with dotted keys, or the text `key.path=value`, whose value is YAML.
 Override = Mapping[str, Any] | str
@@ -26,6 +26,8 @@ def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable
     else:
         path = locate(os.fspath(source))
         tree = text.parse(read_text(path), str(source))
+        if not tree:
+            notice(f"The config {source} is empty, so every setting has its default.")
         draft = Draft.read(_settings(tree, str(source)), str(source), os.fspath(path.parent))
     for override in overrides:
         if isinstance(override, Mapping):

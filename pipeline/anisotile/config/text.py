@@ -72,6 +72,10 @@ def parse(text: str, name: str, *, numbered: bool = True) -> Any:
         hint = "Check the indentation, and that brackets and quotes are closed and each colon has a space after it."
         if "escape" in str(error.problem):
             hint = "Put a path with backslashes in single quotes."
+        elif "`" in near:
+            hint = "Remove the ``` lines of a Markdown page."
+        elif re.search(r"^ *\t", text, re.MULTILINE):
+            hint = "Some lines are indented with tabs. Use spaces throughout."
         raise ConfigError(f"{builder.origin(mark)}: not valid YAML{near}: {error.problem}. {hint}") from None
     except (YAMLError, AssertionError) as error:
         raise ConfigError(f"{name}: not valid YAML: {str(error).splitlines()[0]}.") from None

@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from types import UnionType
@@ -22,7 +23,7 @@ _NUMBER = re.compile(r"[-+]?((\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?|\.?inf|\.?nan)",
 
 def as_name(text: str) -> str:
     """A method's, preset's or choice's name in its standard spelling."""
-    return re.sub("[\\s_\u2010-\u2015\u2212]+", "-", text.strip().lower())
+    return re.sub("[\\s_\u2010-\u2015\u2212]+", "-", unicodedata.normalize("NFKC", text).strip().lower())
 
 
 def as_key(text: str) -> str:
@@ -127,7 +128,7 @@ def _guessed(text: str) -> Any:
 
 
 def _number(text: str) -> int | float | str:
-    digits = re.sub("[\u2212\u2013]", "-", text)
+    digits = re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text))
     if not _NUMBER.fullmatch(digits):
         return str(text)
     if re.fullmatch(r"[-+]?[\d_]+", digits):

@@ -69,7 +69,8 @@ def cut_patches(windows: Values, grain: int) -> Patches:
     coefficients = _product(pixels, np.kron(_cosines(shape[0]), _cosines(shape[1])).T)
     mean = coefficients[:, 0] / math.sqrt(pixels.shape[1])
     bands = _product(np.square(coefficients, out=coefficients), _bands(shape))
-    return Patches(mean, *bands.T.copy(), at_floor, at_ceiling)
+    slow, middle, fast = bands.T.copy()
+    return Patches(mean, slow, middle, fast, at_floor, at_ceiling)
 
 
 def _is_painted(images: Values) -> bool:
@@ -125,7 +126,7 @@ def _is_fill(images: Values) -> NDArray[np.bool_]:
     return ~_all_within(around, (FLAT, FLAT))
 
 
-def _product(rows: Values, matrix: Values) -> Values:
+def _product(rows: Values, matrix: NDArray[np.floating]) -> Values:
     """In pieces too small for BLAS to start threads, which would go on spinning beside the workers."""
     piece, matrix = 32, np.ascontiguousarray(matrix)
     whole = len(rows) - len(rows) % piece

@@ -46,7 +46,7 @@ class Sample:
         windows = []
         for window in self.windows:
             values = window.values
-            maps = [weights and read_weights(weights, window.spatial, values.dtype)]
+            maps = [read_weights(weights, window.spatial, values.dtype) if weights else None]
             keep = tuple(slice(0, length) for length in values.shape[1:])
             holes = bool(np.isnan(values).any())
             result = program.advance(values, self.channels, range(stage.steps), keep, holes, maps)
@@ -119,8 +119,10 @@ def _rounds(info: ImageInfo) -> Iterator[list[Region]]:
         regions = []
         for plane, *cell in sorted(cells[first : first + each_round]):
             region = list(info.whole)
-            for axis, index in zip(info.plane_axes, np.unravel_index(plane, planes_shape), strict=True):
-                region[axis] = slice(int(index), int(index) + 1)
+            for axis, index in zip(
+                info.plane_axes, map(int, np.unravel_index(plane, planes_shape)), strict=True
+            ):
+                region[axis] = slice(index, index + 1)
             for axis, index, count, extent, length in zip(
                 info.spatial_axes, cell, counts, size, shape, strict=True
             ):

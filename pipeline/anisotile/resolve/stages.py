@@ -104,7 +104,7 @@ class Resolver:
             raise ConfigError(
                 f"{self.config.label('noise', 'scale')} is {scale}, so every channel must be speckle."
             )
-        for index in np.flatnonzero(speckled) if scale is None else ():
+        for index in np.flatnonzero(speckled).tolist() if scale is None else ():
             values = self._raw.of(index)
             if np.sum(values < 0) > np.sum(values > 0):
                 raise ConfigError(
