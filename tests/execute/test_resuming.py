@@ -138,7 +138,7 @@ def test_a_replacement_survives_death_at_every_change_to_the_disk(name, tmp_path
         assert sorted(os.listdir(folder)) == sorted(os.listdir(tmp_path / "first"))
         if name.endswith(".zarr"):
             assert zarr.open_group(output)["2"].shape[-1] == 150
-            assert len(snapshot(output)) == len(snapshot(tmp_path / "first" / name))
+            assert not list(output.glob(".anisotile*"))
     assert fatal > 15
 
 

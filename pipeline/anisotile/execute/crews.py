@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from queue import SimpleQueue
 
 import anisotile
-from anisotile.errors import InputError
+from anisotile.errors import InputError, RunError
 from anisotile.execute.places import Place
 from anisotile.execute.sweeps import Sweep
 from anisotile.images.base import Image, Region
@@ -28,10 +28,6 @@ class Ended:
 
 #: A tile that is stored, or the end of a batch.
 Events = SimpleQueue[Region | Ended]
-
-
-class Stopped(Exception):
-    """The run that a batch belongs to has ended."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +71,7 @@ class LeaseForeman:
             self.stopped |= not self.lease.exists()
             self._trusted_until = time.monotonic() + _REMOTE_CHECK_SECONDS * self.lease.remote
         if self.stopped:
-            raise Stopped(f"it does not see {self.lease}")
+            raise RunError(f"The lock {self.lease} is gone: it was deleted, or another run took over.")
 
 
 class Crew(ABC):

@@ -73,7 +73,7 @@ class WorkFolder:
 
     def holds_work(self, journal: Journal) -> bool:
         if journal.assembled:
-            return self.result(journal).exists() or (self.output.exists() and not self.output.remote)
+            return any((self.result(journal) + suffix).exists() for suffix in ("", *self.sidecars))
         return all(marker.exists() for marker in self.markers(journal))
 
     @contextmanager

@@ -129,7 +129,18 @@ class Phases:
                 level = self._level(f"pass-{number}", one.area, plan.cut.pass_chunks, info.working_dtype)
             target = Stored(level, one.area, info)
             sweeps.append(
-                Diffusing(one.area, plan.cut, threads, advance, one.halo, image, job.maps, before, target)
+                Diffusing(
+                    one.area,
+                    plan.cut,
+                    threads,
+                    advance,
+                    one.halo,
+                    image,
+                    job.maps,
+                    before,
+                    target,
+                    plan.needs_graphs,
+                )
             )
             before = target
         for number, level in enumerate(self.levels[1:], 1):

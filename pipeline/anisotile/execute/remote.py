@@ -17,7 +17,7 @@ from distributed import Client, Future, KilledWorker, get_worker
 from anisotile.config.schema import Execution
 from anisotile.errors import ConfigError, InputError, RunError, log, notice
 from anisotile.execute.clusters import in_time, patience, queued_jobs
-from anisotile.execute.crews import Crew, Ended, Events, LeaseForeman, Pool, Stopped, Terms
+from anisotile.execute.crews import Crew, Ended, Events, LeaseForeman, Pool, Terms
 from anisotile.execute.sweeps import Sweep
 from anisotile.images.base import Region
 from anisotile.plan.costs import Machine
@@ -211,8 +211,5 @@ def _run_batch(orders: bytes, tiles: bytes) -> None:
     with _unpacking:
         sweep, foreman, turn = _unpacked(orders)
     with turn:
-        try:
-            foreman.check()
-            sweep.run(pickle.loads(tiles), foreman)
-        except Stopped as error:
-            raise RunError(f"The worker {get_worker().address} stopped: {error}.") from None
+        foreman.check()
+        sweep.run(pickle.loads(tiles), foreman)

@@ -82,21 +82,26 @@ class _Run:
             earlier = folder.read_journal()
             if self._is_finished(earlier):
                 if earlier is None or self._matches(earlier):
-                    if earlier and earlier.assembled:
+                    if earlier and (earlier.assembled or folder.in_place):
                         folder.publish(earlier)
                     folder.clear(earlier)
                 return self._nothing_to_do()
             with open_pool(self.job.config.execution) as pool:
-                return self._work(pool, earlier)
+                phases = self._compute(pool, earlier)
+            # By now a cluster of ours is closed, and has given back its nodes and its memory.
+            return self._finish(phases)
 
     def _matches(self, journal: Journal) -> bool:
         return difference(journal.record, self.record) is None
 
+    def _is_published(self) -> bool:
+        published = guards.record_of(self.folder.output)
+        return published is not None and difference(published, self.record) is None
+
     def _is_finished(self, earlier: Journal | None) -> bool:
         """Whether the output is already what is asked for. Refuses a run that would destroy something."""
         folder = self.folder
-        published = guards.record_of(folder.output)
-        if published and not difference(published, self.record) and (folder.in_place or not self.overwrite):
+        if (folder.in_place or not self.overwrite) and self._is_published():
             return True
         if earlier and not self._matches(earlier) and not self.overwrite:
             raise InputError(
@@ -109,9 +114,9 @@ class _Run:
                 f"{folder.home} is damaged, or is from another version of anisotile. "
                 "Use --overwrite to discard it and start again."
             )
-        ours = earlier and folder.in_place and not published and folder.markers(earlier)[-1].exists()
+        ours = earlier and folder.in_place and folder.markers(earlier)[-1].exists()
         replacing = bool(earlier and earlier.assembled)
-        if not ours:
+        if not ours or guards.record_of(folder.output):
             guards.check_replaceable(folder, self.record, self.overwrite or replacing)
         return False
 
@@ -119,7 +124,7 @@ class _Run:
         log.info("%s is already finished, from this input and these settings.", self.folder.output)
         return {"tiles_computed": 0, "tiles_reused": 0, "up_to_date": True}
 
-    def _work(self, pool: Pool, earlier: Journal | None) -> dict[str, Any]:
+    def _compute(self, pool: Pool, earlier: Journal | None) -> Phases:
         folder = self.folder
         plan = self._resumed_plan(pool, earlier) if earlier else None
         resuming = plan is not None
@@ -155,6 +160,10 @@ class _Run:
                 folder.discard(journal)
                 self.journal = None
             raise
+        return phases
+
+    def _finish(self, phases: Phases) -> dict[str, Any]:
+        folder, journal = self.folder, phases.journal
         if not journal.assembled:
             phases.assemble(self.budget)
             if not folder.in_place:
@@ -164,7 +173,7 @@ class _Run:
         folder.publish(journal)
         folder.clear(journal)
         return {
-            "tiles_computed": plan.tiles - phases.reused,
+            "tiles_computed": phases.plan.tiles - phases.reused,
             "tiles_reused": phases.reused,
             "up_to_date": False,
         }
@@ -178,7 +187,7 @@ class _Run:
     def _resumed_plan(self, pool: Pool, earlier: Journal) -> Plan | None:
         if not self._matches(earlier):
             return None
-        if not self.folder.holds_work(earlier):
+        if not self.folder.holds_work(earlier) and not (earlier.assembled and self._is_published()):
             log.info("The files of the unfinished run are gone, so it starts again.")
             return None
         plan = plan_job(self.job, self.region, self.writer, pool.machine, earlier.layout)

@@ -96,6 +96,8 @@ class Diffusing(Sweep):
     #: The result of the pass before.
     before: Stored | None
     target: Stored
+    #: False where every batch is one tile, and loading dask would take longer than the run.
+    graphs: bool
 
     def run(self, tiles: list[Region], foreman: Foreman) -> None:
         box = tuple(
@@ -117,10 +119,10 @@ class Diffusing(Sweep):
             for tile in wanted:
                 foreman.done(tile)
 
-        if len(tiles) == 1:
-            compute(pixels, box)
-        else:
+        if self.graphs:
             map_batch(compute, pixels, within(box, ring), self.cut.tile, self.halo, box)
+        else:
+            compute(pixels, box)
 
 
 def map_batch(
@@ -167,7 +169,7 @@ def map_batch(
         meta=nothing,
         name=f"diffuse-{name}",
     )
-    get_sync(result.__dask_graph__(), result.__dask_keys__(), callbacks=[])
+    get_sync(dict(result.__dask_graph__()), result.__dask_keys__(), callbacks=[])
 
 
 def _block_lengths(inner: slice, size: int, depth: int, length: int) -> tuple[int, ...]:

@@ -21,8 +21,11 @@ _ENCODE_BYTE = 1.5
 _CONVERT_VALUE = 2.0
 _CHUNK = 3e4
 _PLANE = 1e5
-_TILE = 1e6
-_BATCH = 3e6
+_TILE = 7e5
+_BATCH = 2e6
+#: A large array is mapped afresh each time, and fits no cache.
+_REUSED_BYTES = 2**24
+_FRESH_BYTE = 0.3
 
 #: The allocator keeps some of what is freed, in each thread.
 _SLACK = 1.2
@@ -127,6 +130,9 @@ def pass_nanoseconds(work: Work, one: Pass, cut: Cut, stored: Shape) -> float:
     each = diffusion_nanoseconds(work.program, one, cut.tile, info) + _TILE
     total += count_cells(one.area, cut.tile) * (each + mean_window(one, cut.tile, info) * _CONVERT_VALUE)
     total += planes * spatial * _PLANE + count_cells(one.area, cut.batch) * _BATCH
+    for cell, itemsize in ((cut.batch, reads), (cut.tile, 2 * info.working_dtype.itemsize)):
+        size = mean_window(one, cell, info) * itemsize
+        total += count_cells(one.area, cell) * max(size - _REUSED_BYTES, 0) * _FRESH_BYTE
     return total + writing_nanoseconds(values, writes, cut.chunks)
 
 

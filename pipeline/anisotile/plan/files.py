@@ -20,6 +20,8 @@ _LONGEST_SECONDS = 20
 #: A larger cut must save this share of the time, and as much again for each 100 MB that it adds.
 _WORTHWHILE = 0.005, 0.1
 _SMALLEST_SIDE = 16
+#: A run that is shorter than this takes less time than importing `dask.array`.
+_BRIEF_SECONDS = 0.7
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ class Plan:
     @property
     def tiles(self) -> int:
         return sum(count_cells(one.area, self.cut.tile) for one in self.passes)
+
+    @property
+    def needs_graphs(self) -> bool:
+        """False for a brief run whose batches are single tiles, and so have no halos to exchange."""
+        return self.cut.batch != self.cut.tile or self.seconds >= _BRIEF_SECONDS
 
     @property
     def fits(self) -> bool:
@@ -169,6 +176,9 @@ class _Search:
                 count * costs.elapsed_seconds(time, one.area, cut.batch, machine.workers)
                 for time, (one, count) in zip(times, kinds, strict=True)
             )
+            # A run of a moment should not wait for dask's arrays to load, which only a graph needs.
+            if cut.batch != cut.tile and self.tiling.tile == "auto" and seconds < _BRIEF_SECONDS:
+                seconds = _BRIEF_SECONDS
             size = max(costs.pass_bytes(work, one, cut, self.stored) for one, _ in kinds)
             return seconds, size, max(times) / count_cells(passes[0].area, cut.tile) / 1e9
 
@@ -208,8 +218,9 @@ def _alike(work: Work, passes: tuple[Pass, ...]) -> list[tuple[Pass, int]]:
 
 
 def _larger(cut: Cut, growing: list[int], lengths: Shape) -> Iterator[Cut]:
-    for axis, length in enumerate(lengths):
-        batches = {2 * cut.batch[axis], 3 * cut.batch[axis] // 2, length} if cut.batch[axis] < length else ()
+    # Ties go to the last axis, along which pixels are contiguous.
+    for axis, length in reversed(list(enumerate(lengths))):
+        batches = {2 * cut.batch[axis], 3 * cut.batch[axis] // 2} if cut.batch[axis] < length else ()
         tiles = {2 * cut.tile[axis], 3 * cut.tile[axis] // 2} if cut.tile[axis] < length else ()
         sizes = [(cut.tile[axis], size) for size in sorted(batches)]
         sizes += [(size, max(size, cut.batch[axis])) for size in sorted(tiles) if axis in growing]

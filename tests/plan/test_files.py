@@ -1,0 +1,99 @@
+import itertools
+import math
+import random
+
+import numpy as np
+import pytest
+
+from anisotile.config.schema import Tiling
+from anisotile.errors import ConfigError
+from anisotile.images.base import ImageInfo
+from anisotile.methods import METHODS
+from anisotile.methods.base import Grid, Guide, Stage
+from anisotile.methods.program import Program
+from anisotile.plan.costs import PROCESS_BYTES, Machine, Work
+from anisotile.plan.files import plan_files
+
+GB = 10**9
+
+
+def work_of(shape, axes="YX", stored=None, steps=40, method="perona-malik", coupled=False):
+    sides = {"Z": 32, "Y": 256, "X": 256} if "Z" in axes else {"Y": 1024, "X": 1024}
+    chunks = tuple(min(length, sides.get(letter, 1)) for letter, length in zip(axes, shape, strict=True))
+    info = ImageInfo("in", shape, axes, np.dtype("uint16"), stored or chunks)
+    grid, each = Grid((1.0,) * len(info.spatial_axes)), info.channels
+    stage = Stage(METHODS[method](), grid, steps, (0.1,) * each, (Guide(),) * each, (5.0,) * each)
+    return Work(Program((stage,), coupled), info, info.whole, 2, chunks)
+
+
+def plan_of(work, memory=GB, threads=2, earlier=None, **tiling):
+    return plan_files(work, Tiling(**tiling), Machine(1, threads, memory), earlier)
+
+
+@pytest.mark.parametrize("seed", range(13))
+def test_a_plan_fits_and_gives_each_chunk_one_writer(seed):
+    rng = random.Random(seed)
+    axes = rng.choice(["YX", "CYX", "ZYX", "TYXS"])
+    lengths = {"Y": 40_000, "X": 40_000, "Z": 500, "T": 500} | ({"Y": 3000, "X": 3000} if "Z" in axes else {})
+    shape = tuple(rng.randint(1, lengths.get(letter, 4)) for letter in axes)
+    stored = tuple(min(n, rng.choice([1, 100, 256])) for n in shape)
+    steps, method = rng.choice([0, 5, 100]), rng.choice(["heat", "tensor"])
+    work = work_of(shape, axes, stored, steps, method, coupled=rng.random() < 0.5)
+    memory = rng.choice([GB // 2, GB, 16 * GB])
+    plan = plan_of(work, memory, rng.choice([1, 2, 16]))
+    assert PROCESS_BYTES < plan.process_bytes <= memory
+    for axis, (chunk, tile, batch) in enumerate(
+        zip(plan.cut.chunks, plan.cut.tile, plan.cut.batch, strict=True)
+    ):
+        assert tile % chunk == batch % tile == chunk % plan.cut.pass_chunks[axis] == 0
+        if work.program.coupled and axis in work.source.channel_axes:
+            assert tile >= shape[axis]
+    assert list(itertools.chain(*(one.steps for one in plan.passes))) == list(range(steps))
+
+
+def test_memory_does_not_grow_with_the_image():
+    small, large = (plan_of(work_of((side, side)), 64 * GB).process_bytes for side in (30_000, 1_000_000))
+    assert large < 1.25 * small < GB
+
+
+def test_only_a_long_schedule_is_cut_into_passes():
+    short, long = (plan_of(work_of((30_000, 30_000), steps=steps)) for steps in (40, 3000))
+    assert len(short.passes) == 1
+    assert max(long.passes[0].halo) < min(long.cut.tile) / 4
+
+
+def test_strips_are_read_in_bands_and_copied_only_when_those_do_not_fit():
+    banded, copied = (plan_of(work_of((30_000, n), stored=(1, n), steps=8)) for n in (30_000, 1_000_000))
+    assert banded.copy is None
+    assert banded.cut.batch[1] >= 30_000
+    assert copied.fits
+    assert copied.copy.part[1] >= 1_000_000
+
+
+def test_small_planes_share_a_tile_and_large_channels_do_not():
+    assert plan_of(work_of((20_000, 64, 64), "TYX")).cut.tile[0] >= 32
+    assert plan_of(work_of((3, 20_000, 20_000), "CYX")).cut.tile[0] == 1
+
+
+def test_a_given_tile_is_kept():
+    work = work_of((5000, 5000))
+    cut = plan_of(work, tile=(300, 2048)).cut
+    assert (cut.tile, cut.chunks) == ((300, 2048), (300, 1024))
+    assert not plan_of(work_of((50_000, 50_000)), tile=20_000).fits
+    with pytest.raises(ConfigError, match="3 numbers"):
+        plan_of(work, tile=(1, 2, 3))
+
+
+def test_tight_memory_costs_workers():
+    plan = plan_of(work_of((30_000, 30_000)), GB // 2, threads=64)
+    assert plan.fits
+    assert 1 < plan.machine.threads < 64
+
+
+def test_a_resumed_plan_keeps_the_chunks_and_passes():
+    work = work_of((30_000, 30_000), steps=600)
+    first = plan_of(work, 16 * GB)
+    again = plan_of(work, GB // 2, threads=5, earlier=first.layout)
+    assert again.fits
+    assert (again.cut.chunks, again.passes) == (first.cut.chunks, first.passes)
+    assert math.prod(again.cut.tile) < math.prod(first.cut.tile)
