@@ -120,7 +120,7 @@ def test_a_full_disk_spares_the_old_output_and_the_finished_work(name, case, sma
     old = open_image(str(output))
     np.testing.assert_array_equal(old.read(old.info.whole), zarr.open_array(case.source)[:])
     os.remove(small_disk / "ballast")
-    assert anisotile.run(case.source, output, case.config, overwrite=True)["tiles_reused"] >= TILES // 3
+    assert anisotile.run(case.source, output, case.config, overwrite=True)["tiles_reused"] >= 100
     case.assert_finished(output)
 
 

@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 import threading
@@ -16,7 +17,7 @@ from typing import Any, TypeVar
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 from anisotile import images
 from anisotile.config.schema import Execution
@@ -96,6 +97,18 @@ def _address_in(file: str) -> str:
         time.sleep(0.2)
 
 
+class _Obedient(WorkerPlugin):
+    """Makes a local worker stop when the client says so, and only then."""
+
+    def setup(self, worker: Any) -> None:
+        # A terminal sends Ctrl-C to the workers too.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def teardown(self, worker: Any) -> None:
+        # It holds nothing of value, and an orderly exit would wait for its kernels.
+        os._exit(0)
+
+
 @contextmanager
 def _local_cluster(machine: Machine) -> Iterator[LocalCluster]:
     settings = {
@@ -119,6 +132,7 @@ def _local_cluster(machine: Machine) -> Iterator[LocalCluster]:
                     dashboard_address=f"{_LOOPBACK}:0",
                     worker_dashboard_address=None,
                     local_directory=folder,
+                    plugins=[_Obedient()],
                     silence_logs=logging.CRITICAL,
                 )
         except RuntimeError as error:

@@ -87,7 +87,12 @@ class _Run:
                     folder.clear(earlier)
                 return self._nothing_to_do()
             with open_pool(self.job.config.execution) as pool:
-                phases = self._compute(pool, earlier)
+                try:
+                    phases = self._compute(pool, earlier)
+                except BaseException:
+                    # This stops the workers, for which closing a cluster waits.
+                    folder.lease.release()
+                    raise
             # By now a cluster of ours is closed, and has given back its nodes and its memory.
             return self._finish(phases)
 
