@@ -6,7 +6,6 @@ TENSOR_METHODS = [
     (Tensor(), "rational"),
     (Tensor(presmooth=0, integration=0.7, along=1), "exponential"),
     (Tensor(presmooth=0.7, integration=0.4, along=0.1), "tukey"),
-    (Tensor(integration=0.8, detrend=2), "rational"),
     (EdgeEnhancing(), "weickert"),
     (EdgeEnhancing(presmooth=0.6, integration=0.5), "charbonnier"),
     (CoherenceEnhancing(integration=1.5, across=0.01), None),

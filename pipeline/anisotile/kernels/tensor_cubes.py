@@ -138,7 +138,7 @@ def _steer(spectrum: Several, law: Law, aspect: Aspect) -> Several:
     lone, upper = where(lone > upper, first, second), where(lone > upper, second, first)
 
     # Eigenvalues that only rounding tells apart have no directions, and share the mean of their λ.
-    noise = fma(mean, 256 * epsilon(mean), 1 / (steepest(mean) * steepest(mean)))
+    noise = fma(fma(spread, 32, mean), 4 * epsilon(mean), 1 / (steepest(mean) * steepest(mean)))
     average = (first + second + third) * (2 / 3)
     pair = where(spread > noise, upper + third, average)
     excess = where(spread > noise, fma(lone, 2, -pair), 0)

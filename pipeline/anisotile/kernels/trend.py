@@ -27,7 +27,10 @@ def detrended(values: Array, taps: Taps) -> Array:
         for axis in range(values.ndim):
             trend -= _mean_slope(surface, taps, axis) * _first_moment(validity, taps, axis)
         trend /= blur(validity, taps)
-        return finite(values - trend[inside] / _SCALE)
+        relief = finite(values - trend[inside] / _SCALE)
+    # What is within the blur's rounding is no relief, and level ground must stay exactly level.
+    relief[np.abs(relief) <= 8 * np.finfo(values.dtype).eps * np.abs(values)] = 0
+    return relief
 
 
 def finite(values: Array) -> Array:

@@ -37,12 +37,6 @@ class _Steered(Method):
     def noise_model(self) -> NoiseModel | None:
         return "speckle" if self.guide == "log" else None
 
-    def auto_k(self, grid: Grid, model: NoiseModel) -> float:
-        return (0.08 if model == "speckle" else 0.15) / min(grid.spacing)
-
-    def default_steps(self, grid: Grid, model: NoiseModel) -> int:
-        return 40 if model == "speckle" else 20 if grid.ndim == 2 else 12
-
     def stable_dt(self, grid: Grid, k: float) -> float:
         return min(grid.spacing) ** 2 / 2
 
@@ -105,7 +99,7 @@ class Tensor(_Steered):
     rounded off; at 1 they count as much as the edge itself."""
     detrend: Sigma = 0.0
     """The σ, in pixels of the finest axis, of a blur that is taken off before the stage and put back after
-    it. It keeps the slopes of an elevation model from turning into terraces. Noise then counts as Gaussian."""
+    it. It keeps an elevation model's slopes from turning into terraces. Noise then counts as Gaussian."""
 
     @property
     def guided(self) -> bool:  # type: ignore[override]
@@ -118,6 +112,16 @@ class Tensor(_Steered):
                 f"method.detrend is {self.detrend:g}, but with method.guide: log it must be 0, "
                 "since the difference from a trend has no logarithm. Remove one of the two."
             )
+
+    def auto_k(self, grid: Grid, model: NoiseModel) -> float:
+        # A smaller K draws swirls in noise. To smooth less, take fewer steps.
+        factor = 0.06 / max(self.presmooth, 0.35) if model == "speckle" else 0.15
+        return factor / min(grid.spacing)
+
+    def default_steps(self, grid: Grid, model: NoiseModel) -> int:
+        # A third axis averages noise away sooner, and the more so the finer it is.
+        steps = 20 if grid.ndim == 2 else 14 - 4 * min(grid.spacing) / max(grid.spacing)
+        return round(1.5 * steps if model == "speckle" else steps)
 
     def margin(self, grid: Grid) -> tuple[int, ...]:
         return tuple(radius + bool(self.detrend) for radius in blur_radii(self.detrend, grid))
@@ -163,6 +167,12 @@ class EdgeEnhancing(_Steered):
     integration: Sigma = 0.0
     """The σ of the neighbourhood over which a direction is estimated, in pixels of the finest axis."""
 
+    def auto_k(self, grid: Grid, model: NoiseModel) -> float:
+        return (0.35 if grid.ndim == 2 else 0.25) / min(grid.spacing)
+
+    def default_steps(self, grid: Grid, model: NoiseModel) -> int:
+        return 4
+
     def _law(self, function: Function) -> "Law":
         # Every conductance function is 1 at 0.
         return _make_law(function, along=0)
@@ -179,6 +189,12 @@ class CoherenceEnhancing(_Steered):
     """The σ of the neighbourhood over which a direction is estimated, in pixels of the finest axis."""
     across: Fraction = 0.001
     """The conductance across the fibres, and wherever there is no clear direction."""
+
+    def auto_k(self, grid: Grid, model: NoiseModel) -> float:
+        return (0.1 if grid.ndim == 2 else 0.05) / min(grid.spacing)
+
+    def default_steps(self, grid: Grid, model: NoiseModel) -> int:
+        return 12 if grid.ndim == 2 else 6
 
     def _law(self, function: Function) -> "Law":
         return _make_law("exponential", across=self.across)
