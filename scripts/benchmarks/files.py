@@ -30,7 +30,7 @@ def run(report: Report) -> None:
             f"{side**2 / 1e9:.2g} Gpx TIFF to zarr, 8 steps: one-row strips against tiles",
             seconds["strips"] / seconds["tiles"],
             at_most=2,
-            detail=f"{seconds['strips']:.1f} s and {seconds['tiles']:.1f} s, both deflate, with `--memory 1GB`",
+            detail=f"{seconds['strips']:.1f} s and {seconds['tiles']:.1f} s, deflate, `--memory 1GB`",
         )
     if samples := os.environ.get("ANISOTILE_SAMPLES"):
         for suffix in (".tif", ".ome.zarr"):
@@ -42,7 +42,7 @@ def run(report: Report) -> None:
 
 
 def _noisy_tiff(path: Path, side: int, tiled: bool) -> Path:
-    """The same pixels in either layout. They repeat, which makes them quick to write and no quicker to read."""
+    """The same pixels in either layout. They repeat, so they are quick to write and no quicker to read."""
     block = noisy((TILE, TILE))
     rows = (row.take(range(side), mode="wrap") for row in block)
     segments = [imagecodecs.deflate_encode(part, 1) for part in ([block] if tiled else rows)]

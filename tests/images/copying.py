@@ -26,7 +26,7 @@ def copy(source, output, roi=None, image=None, **write):
 
 
 def save(image, output, chunks=None, staging=None, **write):
-    """Drive a writer as the executor does, with these chunks, and with all that travels to workers pickled."""
+    """Drive a writer as the executor does, with these chunks, pickling all that travels to workers."""
     output, region = str(output), image.info.whole
     writer = sent(images.choose_writer(output, image, region, Write(**write)))
     location = output if writer.direct else str(staging or f"{output}.levels")

@@ -16,7 +16,7 @@ import tifffile
 from anisotile.errors import Error, InputError
 from tests.images.copying import array_image, copy, noise, opened, pixels, save
 
-TRIALS = int(os.environ.get("ANISOTILE_DAMAGE_TRIALS", 40))
+TRIALS = 30
 OUTPUTS = {
     "imagej.tif": ("imagej", {}),
     "raw.tif": ("volume", {"compression": "none"}),

@@ -72,7 +72,7 @@ def test_description_agrees_with_the_manifest(row, samples):
 @_cases([row for row in _manifest() if row["expect"] == "refuse"])
 @pytest.mark.parametrize("suffix", [".tif", ".ome.zarr"])
 def test_refused_with_the_reason(row, suffix, samples, tmp_path):
-    with pytest.raises(InputError, match="complex values|class labels"):
+    with pytest.raises(InputError, match=r"complex values|class labels"):
         anisotile.run(samples / row["name"], tmp_path / f"out{suffix}")
     assert not os.listdir(tmp_path)
 

@@ -9,6 +9,7 @@ import tifffile
 from anisotile import images
 from anisotile.config.schema import Write
 from anisotile.errors import ConfigError, InputError
+from anisotile.images.base import ArrayImage, ImageInfo
 from tests.images.copying import RECORD, array_image, assert_reads_as, copy, noise, opened, pixels, save, sent
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -77,7 +78,7 @@ def test_any_axes_are_written_and_named(axes, suffix, tmp_path):
     with tifffile.TiffFile(output) as tiff:
         found = tiff.series[0].axes.replace("T", "Q") if "Q" in axes else tiff.series[0].axes
         np.testing.assert_array_equal(tiff.asarray(), array.transpose([axes.index(a) for a in found]))
-        assert tiff.pages.first.photometric == tifffile.PHOTOMETRIC.MINISBLACK
+        assert tiff.pages.first.photometric.name == ("RGB" if "S" in axes else "MINISBLACK")
     assert (opened(output).info.axes, opened(output).info.record) == (found, RECORD)
     if suffix == ".ome.tif":
         assert ome_types.from_tiff(output).images[0].pixels.size_z == (3 if "Z" in axes else 1)
@@ -95,6 +96,25 @@ def test_libtiff_decodes_what_we_encode(compression, dtype, tmp_path):
         save(opened(tmp_path / "a.tif"), tmp_path / "b.tif", compression=compression)
     ) as dataset:
         np.testing.assert_array_equal(dataset.read(), array)
+
+
+@pytest.mark.parametrize(
+    ("axes", "shape"), [("YX", (40, 50)), ("YXS", (40, 50, 3)), ("SYX", (3, 40, 50)), ("YXS", (40, 50, 2))]
+)
+@pytest.mark.parametrize("cog", [False, True])
+def test_libtiff_decodes_our_jpeg(axes, shape, cog, tmp_path):
+    array = (sum(np.indices(shape)) + 40 * np.indices(shape)[axes.find("S")] * ("S" in axes)).astype(np.uint8)
+    output = save(array_image(tmp_path, array, axes), tmp_path / "a.tif", compression="jpeg", cog=cog)
+    with rasterio.open(output) as dataset:
+        bands = array.transpose([axes.index(a) for a in "SYX"]) if "S" in axes else array[None]
+        np.testing.assert_allclose(dataset.read().astype(int), bands, atol=4)
+        assert (dataset.colorinterp[0].name == "red") == (3 in shape)
+
+
+@pytest.mark.parametrize(("side", "big"), [(30_000, False), (47_000, True)])
+def test_bigtiff_only_when_it_might_be_needed(side, big):
+    info = ImageInfo("a", (side, side), "YX", np.dtype("uint16"), (1, 1))
+    assert images.choose_writer("a.tif", ArrayImage(None, info), info.whole, Write())._may_pass_4_gb() == big
 
 
 def test_text_stays_text(tmp_path):
@@ -169,17 +189,18 @@ def test_series_are_listed_and_chosen(tmp_path, caplog):
 def test_an_ome_image_spread_over_files(tmp_path):
     array = noise((2, 20, 30))
     parts = "".join(
-        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
         for z in range(2)
     )
     for z in range(2):
         xml = (
-            f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{z}"><Image ID="Image:0">'
-            '<Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" SizeX="30" SizeY="20" SizeZ="2" SizeC="1" '
-            f'SizeT="1">{parts}</Pixels></Image></OME>'
+            f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{z}">'
+            '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" '
+            f'SizeX="30" SizeY="20" SizeZ="2" SizeC="1" SizeT="1">{parts}</Pixels></Image></OME>'
         )
-        tifffile.imwrite(tmp_path / f"{z}.ome.tif", array[z], description=xml, metadata=None)
-    assert_reads_as(opened(tmp_path / "0.ome.tif"), array)
+        tifffile.imwrite(tmp_path / f"{z}.ome.tif", array[z], description=xml, metadata=None, datetime=True)
+    assert_reads_as(opened(tmp_path / "1.ome.tif"), array)
     np.testing.assert_array_equal(
         tifffile.imread(save(opened(tmp_path / "0.ome.tif"), tmp_path / "b.tif")), array
     )

@@ -162,7 +162,7 @@ def test_a_level_is_no_image_and_never_invents_a_chunk(tmp_path):
     top = slice(0, 10), slice(0, 30)
     level.write(top, np.zeros((30, 10), np.float32).T)
     assert not level.read(top).any()
-    with pytest.raises(InputError, match="c/1/0.*missing"):
+    with pytest.raises(InputError, match=r"c/1/0.*missing"):
         level.read(info.whole)
     with pytest.raises(ValueError, match="whole chunks"):
         level.write((slice(0, 5), slice(0, 30)), np.zeros((5, 30), np.float32))

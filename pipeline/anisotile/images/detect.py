@@ -91,7 +91,8 @@ def open_reader(request: Request) -> Reader:
         if kind is not registry.GDAL and (sidecar := _gis_sidecar(file)):
             if find_spec("rasterio") and set(reader.info.axes) <= set("YXS"):
                 return registry.load("gdal:with_sidecars")(reader)
-            reader.notices.append(f"What {sidecar} says about {name} is ignored. To use it, {GEO_EXTRA}.")
+            remedy = "" if find_spec("rasterio") else f" To use it, {GEO_EXTRA}."
+            reader.notices.append(f"What {sidecar} says about {name} is ignored.{remedy}")
         if request.series and not reader.counts_series:
             reader.choose_series(["the image"])
         return reader

@@ -97,8 +97,8 @@ class Metadata:
     title: str | None = None
     #: Empty, or one for each of the flattened channels.
     channels: tuple[Channel, ...] = ()
-    #: Whether the samples are red, green and blue.
-    rgb: bool = False
+    #: Whether the samples are red, green and blue; None if the format cannot say.
+    rgb: bool | None = None
     #: A display table of shape (3, values), in 16 bits.
     palette: NDArray[np.uint16] | None = None
     #: The declared nodata value as written, which may be NaN or lie outside the type.

@@ -43,6 +43,8 @@ def open_image(path: str, options: ImageOptions = _AS_IN_THE_FILE, memory: int |
     meta = replace(reader.meta, nodata=_nodata_text(reader.meta, options, info))
     if len(meta.channels) != info.channels:
         meta.channels = ()
+    if meta.rgb is None:
+        meta.rgb = info.length("S") == 3 and info.dtype.name in ("uint8", "uint16")
     spacing, remarks = _spacing(meta, info)
     info = replace(
         info,

@@ -29,7 +29,7 @@ class Writer(ABC):
 
     #: Describes the output: the region's shape, and the type that is written.
     info: ImageInfo
-    #: Whether the levels are the output itself (zarr), and not a staging copy from which one file is assembled.
+    #: Whether the levels are the output itself (zarr), and not a copy from which one file is assembled.
     direct: bool
     #: Suffixes added to the output's name for further files that `finish` writes, such as ".json".
     sidecars: tuple[str, ...] = ()

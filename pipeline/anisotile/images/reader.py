@@ -88,9 +88,9 @@ class Reader(ABC):
         if 2 * nbytes > self.request.memory:
             raise InputError(
                 f"{self.name} can only be decoded {nbytes / 1e6:,.0f} MB at a time, which takes twice that "
-                f"in memory, and the budget is {self.request.memory / 1e6:,.0f} MB. Raise --memory, or save the "
-                "image as a tiled TIFF or a zarr with smaller chunks. If that size is absurd, the file is "
-                "corrupt."
+                f"in memory, and the budget is {self.request.memory / 1e6:,.0f} MB. Raise --memory, or "
+                "save the image as a tiled TIFF or a zarr with smaller chunks. If that size is absurd, the "
+                "file is corrupt."
             )
 
     def choose_series(self, names: Sequence[str], default: int = 0) -> int:
@@ -148,7 +148,7 @@ def refuse_labels(name: str) -> InputError:
 
 
 @contextlib.contextmanager
-def reading(name: str) -> Iterator[None]:
+def reading(name: str, remedy: str = "Copy or export it again.") -> Iterator[None]:
     """Report whatever a parser or codec raises as a fault of the named file."""
     try:
         yield
@@ -168,4 +168,4 @@ def reading(name: str) -> Iterator[None]:
         cause = str(error).rstrip(".")[:300]
         if not isinstance(error, Damage | ValueError | RuntimeError | OSError) or not cause:
             cause = f"{type(error).__name__} {cause}".strip()
-        raise InputError(f"{name} is truncated or corrupt: {cause}. Copy or export it again.") from error
+        raise InputError(f"{name} is truncated or corrupt: {cause}. {remedy}") from error

@@ -1,5 +1,6 @@
 """Requests to object stores and web servers: settings, retries, and keeping secrets out of messages."""
 
+import errno
 import os
 import re
 import time
@@ -88,7 +89,10 @@ def with_retries(request: Callable[[], T], url: str) -> T:
         except Exception as error:
             cause = re.sub(r"\w+://[^\s'\"]+", lambda found: public_name(found[0]), str(error))
             cause = cause.rstrip(".") or type(error).__name__
-            if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+            # s3fs reports status 400, as for an expired token, as an invalid argument.
+            invalid = getattr(error, "errno", None) == errno.EINVAL
+            invalid = invalid and not re.search("IncompleteBody|BadDigest", repr(error.__cause__))
+            if invalid or isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
                 remedy = "Check the address, and that it has not expired."
                 if url.startswith("s3"):
                     remedy = (
@@ -115,7 +119,7 @@ class Answer(NamedTuple):
 def web_get(fs: Any, url: str, start: int, stop: int | None) -> Answer:
     """Ask for a range of a web resource. A negative start counts from the end.
 
-    fsspec's own calls take any failure to find a size for a missing file, and assume that ranges are honoured.
+    fsspec's own calls take any failure to find a size for a missing file, and assume that ranges work.
     """
     from fsspec.asyn import sync
 

@@ -28,7 +28,7 @@ Progress = Callable[[int, int], None]
 
 
 def choose_writer(path: str, source: Image, region: Region, options: Write) -> Writer:
-    """The writer that the suffix of `path` names, for a window of `source`. It refuses what cannot be held."""
+    """The writer that the suffix of `path` names, for a window of `source`. It may refuse the image."""
     path = os.fspath(path)
     suffix = registry.image_suffix(path)
     if suffix not in registry.WRITERS:
@@ -120,7 +120,7 @@ class FileWriter(Writer):
         meta, info = self.meta, self.info
         found = {
             "pixel size": meta.scale and meta.unit,
-            "position": any(meta.origin.values()) and not meta.geo,
+            "position": meta.unit and any(meta.origin.values()) and not meta.geo,
             "time step": meta.time_step and info.length("T") > 1,
             "channel names": any(channel.name for channel in meta.channels),
             "channel colours": any(channel.colour for channel in meta.channels),
@@ -153,6 +153,21 @@ class FileWriter(Writer):
     def reduce(self, levels: list[Level], number: int, region: Region) -> None:
         levels[number].write(region, pyramid.reduced(levels[number - 1], region, self.mask, number))
 
+    def finish(
+        self,
+        levels: list[Level],
+        target: str,
+        record: dict[str, Any],
+        workers: int,
+        memory: int,
+        progress: Progress,
+    ) -> None:
+        self.complete(target, Assembly(levels, record, workers, memory, progress))
+
+    @abstractmethod
+    def complete(self, target: str, assembly: "Assembly") -> None:
+        """Do what `finish` promises."""
+
 
 def _metadata_of(source: Image) -> Metadata:
     if isinstance(source, FileImage) and source.meta is not None:
@@ -168,7 +183,7 @@ def _metadata_of(source: Image) -> Metadata:
 
 @dataclass(frozen=True)
 class Assembly:
-    """The finished levels, and the means for turning them into one file."""
+    """The finished levels, and the means for making an image of them."""
 
     levels: list[Level]
     record: dict[str, Any]
@@ -210,20 +225,12 @@ class SingleFileWriter(FileWriter):
             for i, info in enumerate(self.level_infos(chunks))
         ]
 
-    def finish(
-        self,
-        levels: list[Level],
-        target: str,
-        record: dict[str, Any],
-        workers: int,
-        memory: int,
-        progress: Progress,
-    ) -> None:
+    def complete(self, target: str, assembly: Assembly) -> None:
         with writing(target):
-            self.assemble(target, Assembly(levels, record, workers, memory, progress))
+            self.assemble(target, assembly)
             for suffix in self.sidecars:
                 with open(target + suffix, "w", encoding="utf-8") as stream:
-                    stream.write(json.dumps(record, indent=2, ensure_ascii=True) + "\n")
+                    stream.write(json.dumps(assembly.record, indent=2, ensure_ascii=True) + "\n")
 
     def assemble(self, target: str, assembly: Assembly) -> None:
         with open(target, "w+b") as stream:

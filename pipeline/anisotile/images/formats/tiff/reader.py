@@ -1,5 +1,6 @@
 """Reading TIFF: choosing the image, naming its axes, and finding its mask and metadata."""
 
+import contextlib
 import json
 import math
 import re
@@ -55,8 +56,14 @@ class TiffReader(Reader):
             number = self.choose_series(
                 names, next((i for i, s in enumerate(found) if not s.keyframe.is_reduced), 0)
             )
-            self._open_series(tiff, found[number])
-            self._read_metadata(tiff, found[number], number)
+            # The first plane of an OME image may be in another file, which tifffile has closed.
+            handle = found[number].keyframe.parent.filehandle
+            with contextlib.ExitStack() as cleanup:
+                if handle.closed:
+                    handle.open()
+                    cleanup.callback(handle.close)
+                self._open_series(tiff, found[number])
+                self._read_metadata(tiff, found[number], number)
 
     def _open_series(self, tiff: Any, series: Any) -> None:
         key = series.keyframe

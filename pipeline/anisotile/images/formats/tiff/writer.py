@@ -15,6 +15,7 @@ from anisotile.images import registry
 from anisotile.images.base import Image, Region
 from anisotile.images.formats.tiff import geotiff, imagej, ome, tags
 from anisotile.images.formats.tiff.tiles import FLOATING_POINT, HORIZONTAL, RUN_BYTES, Encoding, Tiling
+from anisotile.images.grid import chunk_counts
 from anisotile.images.writing import Assembly, SingleFileWriter
 
 TILE_SIDE = 512
@@ -56,10 +57,8 @@ class TiffWriter(SingleFileWriter):
             return "geo"
         if "imagej" in meta.native and imagej.can_hold(info):
             return "imagej"
-        described = (
-            {"ome", "imagej", "slide"} & set(meta.native) or meta.channels or any(meta.origin.values())
-        )
-        calibrated = meta.scale and meta.unit and "resolution" not in meta.native
+        described = {"ome", "imagej", "slide"} & set(meta.native) or meta.channels
+        calibrated = meta.unit and ("resolution" not in meta.native or any(meta.origin.values()))
         return "ome" if (described or calibrated) and info.dtype.name in ome.TYPES else "plain"
 
     def _lay_out(self) -> None:
@@ -73,7 +72,7 @@ class TiffWriter(SingleFileWriter):
         elif not samples and self.kind == "plain":
             samples = [axis for axis in longer if axis > max(y, x) and axes[axis] == "C"]
         self.samples = math.prod(shape[axis] for axis in samples)
-        self.rgb = self.meta.rgb and self.samples >= 3
+        self.rgb = bool(self.meta.rgb) and self.samples >= 3
         jpeg = self.options.compression == "jpeg"
         self.interleaved = bool(samples) and (self.rgb if jpeg else samples[0] > y)
         paged = [axis for axis in others if axis not in samples]
@@ -140,14 +139,17 @@ class TiffWriter(SingleFileWriter):
             self.tiling.tile
         )
 
-    def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
-        # LZW can grow noise by two fifths.
-        padded = math.prod(
-            n + TILE_SIDE if a in "YX" else n for a, n in zip(self.info.axes, self.info.shape, strict=True)
+    def _may_pass_4_gb(self) -> bool:
+        sides = dict(zip("YX", self.tiling.tile, strict=True))
+        tiles = sum(
+            math.prod(chunk_counts(shape, [sides.get(a, 1) for a in self.info.axes])) for shape in self.shapes
         )
-        growth = (1.5 if self.encoding.compression == "lzw" else 1.05) * (1.4 if len(self.shapes) > 1 else 1)
-        tight = self.info.nbytes * 4 if max(self.tiling.tile) < TILE_SIDE else math.inf
-        big = min(padded * self.info.dtype.itemsize, tight) * growth + 4096 * self.pages > 2**32 - 2**26
+        # LZW can grow noise by two fifths. The other margins are for a mask, and for the tags.
+        growth = 1.5 if self.encoding.compression == "lzw" else 1.15
+        tile_bytes = math.prod(self.tiling.tile) * self.info.dtype.itemsize
+        return tiles * (tile_bytes * growth + 1024) > 2**32 - 2**27
+
+    def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
         done, total = 0, sum(map(math.prod, self.shapes))
 
         def advance(pixels: int) -> None:
@@ -155,7 +157,9 @@ class TiffWriter(SingleFileWriter):
             done += pixels
             assembly.progress(done, total)
 
-        with tifffile.TiffWriter(stream, bigtiff=big, byteorder="<", ome=False, shaped=False) as tiff:
+        with tifffile.TiffWriter(
+            stream, bigtiff=self._may_pass_4_gb(), byteorder="<", ome=False, shaped=False
+        ) as tiff:
             position = stream.tell()
             stream.seek(0)
             signature = stream.read(4)

@@ -81,7 +81,7 @@ class ZarrLevel(Level):
 
     def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
         needs = empty_needs(regions, self.info.dtype)
-        with reading(self.array.folder.name):
+        with reading(self.array.folder.name, "Start the run afresh with --overwrite."):
             self.array.fill([part for need in needs if need[0].size for part in self.stored(*need)])
         return [result for result, _ in needs]
 

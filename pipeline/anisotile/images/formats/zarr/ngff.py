@@ -21,22 +21,27 @@ from anisotile.images.grid import sample_windows
 from anisotile.images.metadata import LENGTHS, TIMES, Channel, Metadata, convert, positive, unit_name
 from anisotile.images.output import Level
 from anisotile.images.storage import File
-from anisotile.images.writing import FileWriter, Progress
+from anisotile.images.writing import Assembly, FileWriter
 
 AXIS_TYPES = {"T": "time", "C": "channel", "Q": "other", "Z": "space", "Y": "space", "X": "space"}
 RGB = ("FF0000", "00FF00", "0000FF")
 
 
+def _axes(multiscale: dict[str, Any], ndim: int) -> list[dict[str, Any]]:
+    # Before version 0.3 they were always these five, before 0.4 plain names, and after 0.5 they move.
+    systems = multiscale.get("coordinateSystems") or [{}]
+    axes = multiscale.get("axes") or systems[0].get("axes") or list("tczyx"[-ndim:])
+    return [{"name": axis} if isinstance(axis, str) else axis for axis in axes]
+
+
 def axis_letters(multiscale: dict[str, Any], ndim: int) -> str:
-    # Before version 0.3 there were always these five, and before 0.4 they were plain names.
-    axes = multiscale.get("axes") or list("tczyx"[-ndim:])
-    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in axes]
+    axes = _axes(multiscale, ndim)
     names = [str(axis["name"]).upper() for axis in axes]
     spatial = [i for i, axis in enumerate(axes) if axis.get("type") == "space"]
     by_place = dict(zip(spatial[::-1], "XYZ", strict=False)) if not {"Y", "X"} <= set(names) else {}
     by_type = {"time": "T", "channel": "C", "space": "Z"}
     return "".join(
-        by_place.get(i) or (name if name in AXIS_TYPES else by_type.get(axis.get("type"), "Q"))
+        by_place.get(i) or (name if name in AXIS_TYPES else by_type.get(axis.get("type", ""), "Q"))
         for i, (name, axis) in enumerate(zip(names, axes, strict=True))
     )
 
@@ -52,10 +57,9 @@ def read_metadata(ome: dict[str, Any], letters: str, meta: Metadata) -> None:
                 scale * step.get("scale", 1),
                 origin * step.get("scale", 1) + step.get("translation", 0),
             )
-    axes = multiscale.get("axes") or [{}] * len(letters)
     units = {
-        a: unit_name(axis.get("unit")) if isinstance(axis, dict) else None
-        for a, axis in zip(letters, axes, strict=True)
+        a: unit_name(axis.get("unit"))
+        for a, axis in zip(letters, _axes(multiscale, len(letters)), strict=True)
     }
     sizes = {a: (size, units[a]) for a, size in zip(letters, scale.tolist(), strict=True) if a in "ZYX"}
     # A scale is compulsory, so 1 with no unit is how a writer says that it does not know.
@@ -140,18 +144,10 @@ class NgffWriter(FileWriter):
             document["dimension_names"] = list(self.letters.lower())
         return RegroupedLevel(folder, info, document, groups, self.kept)
 
-    def finish(
-        self,
-        levels: list[Level],
-        target: str,
-        record: dict[str, Any],
-        workers: int,
-        memory: int,
-        progress: Progress,
-    ) -> None:
-        ome = {"multiscales": [self._multiscale()], "omero": self._omero(levels[-1])}
-        own = notes.attributes(self.info, self.meta, record)
-        for level in levels:
+    def complete(self, target: str, assembly: Assembly) -> None:
+        ome = {"multiscales": [self._multiscale()], "omero": self._omero(assembly.levels[-1])}
+        own = notes.attributes(self.info, self.meta, assembly.record)
+        for level in assembly.levels:
             assert isinstance(level, ZarrLevel)
             level.publish()
         root = File(target)

@@ -1,12 +1,10 @@
 """Writing one plain zarr array."""
 
-from typing import Any
-
 from anisotile.images.formats.zarr import notes
 from anisotile.images.formats.zarr.levels import COMPRESSIONS, ZarrLevel, array_document
 from anisotile.images.output import Level
 from anisotile.images.storage import File
-from anisotile.images.writing import FileWriter, Progress
+from anisotile.images.writing import Assembly, FileWriter
 
 
 class ZarrWriter(FileWriter):
@@ -19,18 +17,12 @@ class ZarrWriter(FileWriter):
         document = array_document(3, info.shape, info.chunks, info, self.options.compression)
         return [ZarrLevel(File(location), info, document)]
 
-    def finish(
-        self,
-        levels: list[Level],
-        target: str,
-        record: dict[str, Any],
-        workers: int,
-        memory: int,
-        progress: Progress,
-    ) -> None:
-        (level,) = levels
+    def complete(self, target: str, assembly: Assembly) -> None:
+        (level,) = assembly.levels
         assert isinstance(level, ZarrLevel)
         axes = self.info.axes.lower()
         names = [f"{letter}{i}" if axes.count(letter) > 1 else letter for i, letter in enumerate(axes)]
-        attributes = self.meta.native.get("zarr", {}) | notes.attributes(self.info, self.meta, record)
+        attributes = self.meta.native.get("zarr", {}) | notes.attributes(
+            self.info, self.meta, assembly.record
+        )
         level.publish(dimension_names=names, attributes=attributes)
