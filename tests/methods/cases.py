@@ -1,4 +1,4 @@
-"""The table of methods that drives the tests, and ways to run its rows. A new method is tested by joining it."""
+"""The table of methods that drives the tests, and ways to run its rows."""
 
 from dataclasses import dataclass
 

@@ -23,6 +23,7 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
@@ -33,7 +34,7 @@ _SEAL_BYTES = hashlib.sha256().digest_size
 
 
 class KernelCache(NullCache):
-    """Stands in for the cache of one numba dispatcher, whose code comes from these files and their imports."""
+    """The cache of one numba dispatcher, whose code comes from these files and their imports."""
 
     def __init__(self, name: str, files: Iterable[Path]) -> None:
         self._name = name
@@ -41,11 +42,12 @@ class KernelCache(NullCache):
         self._sources = b"".join(_read(file)[0] for file in self._files)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         with contextlib.suppress(OSError):
             stored = self._path(sig, target_context.codegen()).read_bytes()
             seal, code = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
             if seal == self._seal(code):
+                # numba's own cache loads the whole compiler here, which takes most of a second.
+                rtsys.initialize(target_context)
                 return CompileResult._rebuild(target_context, *pickle.loads(code))
         _announce()
         return None

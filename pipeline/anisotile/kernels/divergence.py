@@ -1,7 +1,7 @@
 """The stencils of u_t = div(g ∇u). Each finds the flux across every link between two pixels, once."""
 
 from anisotile.kernels.arithmetic import like
-from anisotile.kernels.conductance import EXPONENTIAL, RATIONAL, conductance
+from anisotile.kernels.conductance import conductance
 from anisotile.kernels.lanes import (
     Lanes,
     epsilon,
@@ -16,27 +16,13 @@ from anisotile.kernels.lanes import (
 from anisotile.kernels.rows import (
     Row,
     Stencil,
-    X,
-    Y,
-    Z,
     central_difference,
     difference,
     field,
     no_flux,
-    present,
-    settle,
     settle_row,
-    with_fast_path,
+    weighted,
 )
-
-#: How many runs of lanes the settling of pixels follows behind their fluxes.
-_LAG = 3
-
-
-@lanes_inline
-def weighted(g: Lanes, x: int, offset: int, row: Row) -> Lanes:
-    """A link's conductance, times the smaller weight of its two ends."""
-    return g * lesser(load(row.weights, x), load(row.weights, x + offset)) if row.options.weighted else g
 
 
 @lanes_inline
@@ -101,46 +87,6 @@ def _add_across(q: Lanes, i: int, offset: int, channel: int, axis: int, row: Row
 
 
 @lanes_inline
-def _store_quotient(x: int, axis: int, above: Lanes, reciprocal: Lanes, row: Row) -> None:
-    closed = no_flux(row.values)
-    flux = fused(above, weighted(reciprocal, x, row.ahead[axis], row), closed)
-    store(row.gains[axis], x, present(flux, closed, row))
-
-
-@lanes_inline
-def _rational_fluxes(x: int, squares: tuple[float, float, float], numerator: float, row: Row) -> None:
-    dx, dy = difference(row.values, x, 1, row), difference(row.values, x, row.ahead[Y], row)
-    below_x, below_y = fused(dx, dx, squares[X]), fused(dy, dy, squares[Y])
-    shared = numerator / (below_x * below_y)
-    _store_quotient(x, X, dx * below_y, shared, row)
-    _store_quotient(x, Y, dy * below_x, shared, row)
-    if row.options.ndim == 3:
-        dz = difference(row.values, x, row.ahead[Z], row)
-        _store_quotient(x, Z, dz, numerator / fused(dz, dz, squares[Z]), row)
-
-
-@lanes_inline
-def _rational_links(row: Row) -> None:
-    """Links with g = K²/(K² + Δu²) for one channel. X and Y share a division, the slowest operation here.
-
-    `scales` holds (K h)², and `rates` dt K², which is the same for every axis. Beside a huge value a square
-    overflows and makes NaN, unless `options.holes` is set.
-    """
-    squares, numerator = (row.scales[0, X], row.scales[0, Y], row.scales[0, Z]), row.rates[0, X]
-    lanes = lane_count(row.values)
-    end = (row.width + lanes - 1) // lanes * lanes
-    # Settling the pixels a little way back fills the time that the division takes.
-    lag = min(_LAG * lanes, end)
-    for x in range(0, lag, lanes):
-        _rational_fluxes(x, squares, numerator, row)
-    for x in range(lag, end, lanes):
-        _rational_fluxes(x, squares, numerator, row)
-        settle(x - lag, row)
-    for x in range(end - lag, end, lanes):
-        settle(x, row)
-
-
-@lanes_inline
 def _exchanges_past_pixels(row: Row) -> None:
     """For each axis, the field of what a pixel's two neighbours exchange, by the conductance at the pixel."""
     ndim = row.options.ndim
@@ -191,6 +137,5 @@ def central(row: Row) -> None:
     settle_row(row)
 
 
-links = with_fast_path(_between_pixels(faces=False), EXPONENTIAL)
-rational_links = with_fast_path(_rational_links, RATIONAL)
+links = _between_pixels(faces=False)
 faces = _between_pixels(faces=True)

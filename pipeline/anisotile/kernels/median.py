@@ -51,7 +51,7 @@ def _merge_exchange(count: int) -> Iterator[tuple[int, int]]:
 
 @functools.cache
 def median_network(count: int) -> NDArray[np.intp]:
-    """The pairs to put in order so that, of an odd count, the middle place and the one below end up sorted."""
+    """The pairs to put in order, of an odd count, to get the middle place and the one below it right."""
     needed, pairs = {count // 2 - 1, count // 2}, []
     for pair in reversed(list(_merge_exchange(count))):
         if needed.intersection(pair):

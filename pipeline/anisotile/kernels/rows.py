@@ -7,7 +7,17 @@ for a run of lanes costs next to nothing, and a stencil then compiles once for a
 from collections.abc import Callable
 from typing import NamedTuple
 
-from anisotile.kernels.lanes import Array, Lanes, lane_count, lanes_inline, load, smallest, store, where
+from anisotile.kernels.lanes import (
+    Array,
+    Lanes,
+    lane_count,
+    lanes_inline,
+    lesser,
+    load,
+    smallest,
+    store,
+    where,
+)
 from anisotile.kernels.pointers import Pointer, moved
 
 X, Y, Z = range(3)
@@ -85,6 +95,12 @@ def central_difference(line: Pointer, i: int, axis: int, row: Row) -> Lanes:
 
 
 @lanes_inline
+def weighted(g: Lanes, x: int, offset: int, row: Row) -> Lanes:
+    """A link's conductance, times the smaller weight of its two ends."""
+    return g * lesser(load(row.weights, x), load(row.weights, x + offset)) if row.options.weighted else g
+
+
+@lanes_inline
 def field(line: Pointer, number: int, row: Row) -> Pointer:
     """Where a field is kept beside `row.values` or `row.result`."""
     return moved(line, (1 + number) * row.field_stride)
@@ -107,17 +123,3 @@ def settle_row(row: Row) -> None:
         row.gains[X][start + row.width - 1] = no_flux(row.values)
         for i in range(start, start + row.width, lane_count(row.values)):
             settle(i, row)
-
-
-def with_fast_path(advance: Stencil, function: int) -> Stencil:
-    """Add a copy of the stencil for one 2-D channel with no mask and this conductance, free of all branches."""
-
-    @lanes_inline
-    def either(row: Row) -> None:
-        plain = Options(2, 1, function, False, False, False)
-        if row.options == plain:
-            advance(Row(*row[:-1], plain))
-        else:
-            advance(row)
-
-    return either

@@ -1,7 +1,6 @@
 """The stencil of speckle-reducing anisotropic diffusion."""
 
 from anisotile.kernels.arithmetic import like
-from anisotile.kernels.divergence import weighted
 from anisotile.kernels.lanes import (
     Lanes,
     fused,
@@ -13,12 +12,12 @@ from anisotile.kernels.lanes import (
     smallest,
     store,
 )
-from anisotile.kernels.rows import Row, X, Y, difference, field, no_flux, settle_row
+from anisotile.kernels.rows import Row, X, Y, difference, field, no_flux, settle_row, weighted
 
 
 @lanes_inline
 def _variation(i: int, row: Row) -> Lanes:
-    """q², the squared coefficient of variation. Taken against the neighbours' mean, it needs no division by u."""
+    """q², the squared coefficient of variation, rearranged to divide by the neighbours' mean and not by u."""
     east, west = difference(row.values, i, 1, row), difference(row.values, i, -1, row)
     south, north = difference(row.values, i, row.ahead[Y], row), difference(row.values, i, row.behind[Y], row)
     mean = load(row.values, i) + ((east * 0.25 + west * 0.25) + (south * 0.25 + north * 0.25))

@@ -1,8 +1,8 @@
 """Several steps in one sweep through memory.
 
-A layer is a row of a 2-D image or a plane of a volume. Each phase of each step is a level, which keeps a ring of
-three layers. When a layer enters the first level, every level can compute one more for the next, and a finished
-layer leaves the last. So the work stays in the cache, and the image is read and written once.
+A layer is a row of a 2-D image or a plane of a volume. Each phase of each step is a level, which keeps a ring
+of three layers. When a layer enters the first level, every level can compute one more for the next, and a
+finished layer leaves the last. So the work stays in the cache, and the image is read and written once.
 """
 
 import functools
@@ -71,6 +71,42 @@ def _give_layer(target: Window, work: Workspace, line: int, layer: int) -> None:
             copy(target.pixels[channel], (layer * rows + y) * width, source, target.start[2], width)
 
 
+@lanes_inline
+def _close_borders(work: Workspace, width: int) -> None:
+    channels, lines, _ = work.lines.shape
+    for channel in range(channels):
+        closed = _line(work, channel * lines + CLOSED)
+        for x in range(width):
+            closed[x] = no_flux(closed)
+        _line(work, channel * lines + ALONG)[-1] = no_flux(closed)
+
+
+@lanes_inline
+def _flux_lines(work: Workspace, level: int, layer: int, y: int, rows: int, ndim: int) -> tuple[Any, Any]:
+    """A row's gains and losses. Lines take turns, so that one row's gains are its next neighbour's losses."""
+    along, closed = _line(work, ALONG), _line(work, CLOSED)
+    gain = _line(work, work.fluxes + (2 * level + layer % 2) * rows + y)
+    loss = _line(work, work.fluxes + (2 * level + 1 - layer % 2) * rows + y) if layer else closed
+    if ndim == 2:
+        return (along, gain, gain), (moved(along, -1), loss, loss)
+    within = _line(work, WITHIN + 1 - y % 2) if y else closed
+    return (along, _line(work, WITHIN + y % 2), gain), (moved(along, -1), within, loss)
+
+
+@lanes_inline
+def _neighbours(
+    level: int, layer: int, y: int, shape: Triple, pitch: int, ndim: int
+) -> tuple[Triple, Triple]:
+    """The offsets of the pixels ahead and behind, along each axis."""
+    layers, rows, _ = shape
+    here = _slot(level, layer, rows)
+    onward = (_slot(level, min(layer + 1, layers - 1), rows) - here) * pitch
+    back = (_slot(level, max(layer - 1, 0), rows) - here) * pitch
+    if ndim == 2:
+        return (1, onward, 0), (-1, back, 0)
+    return (1, pitch * (y + 1 < rows), onward), (-1, -pitch * (y > 0), back)
+
+
 @functools.cache
 def sweep_kernel(advance: Stencil, phases: int) -> Any:
     """The kernel that takes a step for each entry of `scales` and `rates`, which are (step, channel, axis).
@@ -89,69 +125,44 @@ def sweep_kernel(advance: Stencil, phases: int) -> Any:
         options: Options,
         work: Workspace,
     ) -> None:
-        layers, rows, width = source.shape
+        shape = layers, rows, width = source.shape
         channels, lines, pitch = work.lines.shape
         levels = len(scales) * phases
-        closed = _line(work, CLOSED)
-        for channel in range(channels):
-            for x in range(width):
-                closed[channel * lines * pitch + x] = no_flux(closed)
-            _line(work, channel * lines + ALONG)[-1] = no_flux(closed)
+        _close_borders(work, width)
         for front in range(target.start[0] + target.shape[0] + levels):
             if front < layers:
-                _take_layer(work, RINGS + _slot(0, front, rows), source, front, source.shape)
-            for level in range(min(levels, front + 1)):
+                _take_layer(work, RINGS + _slot(0, front, rows), source, front, shape)
+            for level in range(max(front - layers, 0), min(levels, front + 1)):
                 entering = front - level
                 if entering < layers and options.guided:
-                    _take_layer(
-                        work, work.guides + _slot(level, entering, rows), guide, entering, source.shape
-                    )
+                    _take_layer(work, work.guides + _slot(level, entering, rows), guide, entering, shape)
                 if entering < layers and options.weighted:
-                    line = work.weights + _slot(level, entering, rows)
-                    _take_layer(work, line, weights, entering, source.shape)
+                    _take_layer(work, work.weights + _slot(level, entering, rows), weights, entering, shape)
                 layer = entering - 1
-                if not 0 <= layer < layers:
-                    continue
-                here = _slot(level, layer, rows)
-                onward = (_slot(level, min(layer + 1, layers - 1), rows) - here) * pitch
-                back = (_slot(level, max(layer - 1, 0), rows) - here) * pitch
-                for y in range(rows):
-                    along = _line(work, ALONG)
-                    gain = _line(work, work.fluxes + (2 * level + layer % 2) * rows + y)
-                    loss = (
-                        _line(work, work.fluxes + (2 * level + 1 - layer % 2) * rows + y) if back else closed
-                    )
-                    if options.ndim == 2:
-                        gains, losses = (along, gain, gain), (moved(along, -1), loss, loss)
-                        ahead, behind = (1, onward, 0), (-1, back, 0)
-                    else:
-                        within = _line(work, WITHIN + 1 - y % 2) if y else closed
-                        gains, losses = (
-                            (along, _line(work, WITHIN + y % 2), gain),
-                            (moved(along, -1), within, loss),
-                        )
-                        ahead, behind = (1, pitch * (y + 1 < rows), onward), (-1, -pitch * (y > 0), back)
-                    result = _line(work, RINGS + _slot(level + 1, layer, rows) + y)
+                for y in range(rows if entering else 0):
+                    line = _slot(level, layer, rows) + y
+                    gains, losses = _flux_lines(work, level, layer, y, rows, options.ndim)
+                    ahead, behind = _neighbours(level, layer, y, shape, pitch, options.ndim)
                     row = Row(
-                        _line(work, RINGS + here + y),
-                        _line(work, (work.guides if options.guided else RINGS) + here + y),
-                        _line(work, work.weights + here + y),
-                        result,
-                        gains,
-                        losses,
-                        ahead,
-                        behind,
-                        width,
-                        lines * pitch,
-                        work.ring_lines * pitch,
-                        scales[level // phases],
-                        rates[level // phases],
-                        level % phases,
-                        options,
+                        values=_line(work, RINGS + line),
+                        guide=_line(work, (work.guides if options.guided else RINGS) + line),
+                        weights=_line(work, work.weights + line),
+                        result=_line(work, RINGS + _slot(level + 1, layer, rows) + y),
+                        gains=gains,
+                        losses=losses,
+                        ahead=ahead,
+                        behind=behind,
+                        width=width,
+                        channel_stride=lines * pitch,
+                        field_stride=work.ring_lines * pitch,
+                        scales=scales[level // phases],
+                        rates=rates[level // phases],
+                        phase=level % phases,
+                        options=options,
                     )
                     advance(row)
                     for channel in range(channels):
-                        _mirror_ends(moved(result, channel * lines * pitch), width)
+                        _mirror_ends(moved(row.result, channel * row.channel_stride), width)
             finished = front - levels
             if finished >= target.start[0]:
                 _give_layer(target, work, RINGS + _slot(levels, finished, rows), finished - target.start[0])

@@ -16,7 +16,7 @@ _CACHE_BYTES = 4 << 20
 
 
 class Workspace(NamedTuple):
-    """Padded lines, and the line on which each kind of ring starts. Values start at `RINGS`, and fields follow."""
+    """Padded lines, and where each kind of ring starts among them. Values start at `RINGS`; fields follow."""
 
     #: (channel, line, column).
     lines: NDArray[Any]

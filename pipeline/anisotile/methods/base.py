@@ -133,7 +133,7 @@ class Method(Settings):
     name: ClassVar[str]
     #: The default `conductance.function`, or None if the method takes none.
     default_function: ClassVar[Function | None] = None
-    #: Where its threshold is set: "k" for `conductance.k`, the name of an option of type `Threshold`, or None.
+    #: Where its threshold is set: "k" for `conductance.k`, the name of a `Threshold` option, or None.
     #: Either way it arrives, resolved, as `Stage.k`.
     threshold: ClassVar[str | None] = None
     #: Whether it takes Euler steps, and so has a dt and a time.
@@ -159,6 +159,10 @@ class Method(Settings):
     def auto_k(self, grid: Grid, model: NoiseModel) -> float:
         """The best threshold, as a multiple of the guide's noise level (1/√looks for speckle)."""
         raise NotImplementedError
+
+    def k_factor(self, function: Function) -> float:
+        """What multiplies `auto_k` for this conductance function."""
+        return 1.0
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         """The number of steps of `auto_dt` taken when the schedule gives neither iterations nor time."""

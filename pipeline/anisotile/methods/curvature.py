@@ -15,7 +15,7 @@ class Curvature(Explicit):
     keeps_range: ClassVar[bool] = False
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
-        return 10
+        return 8
 
     def stable_dt(self, grid: Grid, k: float) -> float:
         return 1 / (2 * sum(1 / (h * h) for h in sorted(grid.spacing)[:-1]))
@@ -25,7 +25,7 @@ class Curvature(Explicit):
         return 1 / (4 * grid.stiffness)
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 0.8
+        return 3.5 * (grid.ndim - 1)
 
     def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
         from anisotile.kernels.curvature import curvature

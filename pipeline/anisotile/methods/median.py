@@ -54,10 +54,10 @@ class Median(Method):
         return (self.size // 2,) * grid.ndim
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 2.0
+        return {9: 15, 25: 75, 27: 75, 125: 500}[self.size**grid.ndim]
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
-        # The step before, its padded copy, the padded weights and the result; then the window and the network.
+        # The step before, its padded copy, the padded weights and the result; then the window and network.
         return 4 * math.prod(length + self.size - 1 for length in shape[1:]) * itemsize + (1 << 19)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:

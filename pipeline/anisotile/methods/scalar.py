@@ -10,8 +10,10 @@ from anisotile.methods.base import Floats, Function, Grid, NoiseModel, Stage, Th
 from anisotile.methods.blur import Sigma, blur_radii, blur_taps
 from anisotile.methods.explicit import Explicit, Scheme, powers, spacing_from_x
 
-#: Between these, (K h)⁴ is far from the limits of float32, and two links can share a division.
+#: Between these, (K h)⁴ is far from the limits of float32.
 _MODERATE = (1e-6, 1e6)
+#: A function that falls off more steeply needs a larger K to let the noise diffuse.
+_K_FACTORS = {"rational": 1.0, "exponential": 1.8, "charbonnier": 0.45, "tukey": 3.0, "weickert": 1.7}
 
 
 class Heat(Explicit):
@@ -27,7 +29,7 @@ class Heat(Explicit):
         return 1 / (2 * grid.stiffness)
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 0.4
+        return 0.9 * (grid.ndim - 1)
 
     def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
         from anisotile.kernels.divergence import heat
@@ -46,15 +48,24 @@ class PeronaMalik(Explicit):
 
     stencil: Literal["links", "faces", "central"] = "links"
     """Where the gradient is taken: `links` along each pair of neighbours, `faces` in all directions between
-    them, `central` at the pixels. `central` leaves checkerboards, and serves to reproduce published results."""
+    them, `central` at the pixels. `central` leaves checkerboards, and is for reproducing published work."""
     presmooth: Sigma = 0.0
     """The sigma, in pixels of the finest axis, of a blur applied before edges are measured."""
 
     def auto_k(self, grid: Grid, model: NoiseModel) -> float:
-        return 1.0
+        return self._best_settings()[0] / min(grid.spacing)
+
+    def k_factor(self, function: Function) -> float:
+        return _K_FACTORS[function]
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
-        return 8
+        return self._best_settings()[1]
+
+    def _best_settings(self) -> tuple[float, int]:
+        """K over σ, and the steps, for about the best PSNR on Set12. A blur under 0.4 does little."""
+        if self.presmooth >= 0.4:
+            return 0.12 / self.presmooth, 8 if self.stencil == "central" else 32
+        return (0.35, 16) if self.stencil == "central" else (1.0, 8)
 
     def stable_dt(self, grid: Grid, k: float) -> float:
         return (2 if self.stencil == "central" else 0.5) / grid.stiffness
@@ -64,11 +75,12 @@ class PeronaMalik(Explicit):
         return tuple(own + radius for radius in blur_radii(self.presmooth, grid))
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 0.5
+        flat = {"links": 1.5, "faces": 4.5, "central": 3.5}[self.stencil] + (5 if self.presmooth else 0)
+        return flat * (grid.ndim - 1)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         result = super().advance(tile, stage, steps)
-        if not tile.holes and self._shares_divisions(stage, tile.channels) and np.isnan(result.max()):
+        if not tile.holes and self._is_classic(stage, tile.channels) and np.isnan(result.max()):
             # A square overflowed. The path for nodata closes such links, and agrees everywhere else.
             del result
             return super().advance(replace(tile, holes=True), stage, steps)
@@ -78,18 +90,21 @@ class PeronaMalik(Explicit):
         return grid.ndim if self.stencil == "central" else 0
 
     def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
-        from anisotile.kernels import divergence
-        from anisotile.kernels.conductance import CODES
+        from anisotile.kernels import classic, divergence
+        from anisotile.kernels.conductance import CODES, LOG2_E
 
         h, dt = spacing_from_x(stage.grid), stage.dt[channels[0]]
         k = _thresholds(stage, channels, steps)
-        if self._shares_divisions(stage, channels):
-            return Scheme(divergence.rational_links, (k * h) * (k * h), dt * k * k)
+        if self._is_classic(stage, channels):
+            square = (k * h) * (k * h)
+            if stage.function == "rational":
+                return Scheme(classic.rational, square, dt * k * k)
+            return Scheme(classic.exponential, -LOG2_E / square, dt / (h * h))
         h = 2 * h if self.stencil == "central" else h
         return Scheme(getattr(divergence, self.stencil), _scales(k, h), dt / (h * h), CODES[stage.function])
 
-    def _shares_divisions(self, stage: Stage, channels: tuple[int, ...]) -> bool:
-        if (self.stencil, stage.function, len(channels)) != ("links", "rational", 1):
+    def _is_classic(self, stage: Stage, channels: tuple[int, ...]) -> bool:
+        if self.stencil != "links" or len(channels) > 1 or stage.function not in ("rational", "exponential"):
             return False
         # The whole stage decides, or the result would depend on where passes end.
         k, h = _thresholds(stage, channels, range(stage.steps)), stage.grid.spacing
@@ -132,16 +147,16 @@ class TotalVariation(Explicit):
     """The gradient below which the flow is linear diffusion. It takes the forms of `conductance.k`."""
 
     def auto_k(self, grid: Grid, model: NoiseModel) -> float:
-        return 0.1
+        return 0.1 / min(grid.spacing)
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
-        return 40
+        return 32
 
     def stable_dt(self, grid: Grid, k: float) -> float:
         return k / (2 * grid.stiffness)
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 1.2
+        return 4.5 if grid.ndim == 2 else 12
 
     def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
         from anisotile.kernels.conductance import CHARBONNIER

@@ -35,13 +35,13 @@ class Srad(Explicit):
         return "speckle"
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
-        return 20
+        return 32
 
     def stable_dt(self, grid: Grid, k: float) -> float:
         return 1.0
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 1.2
+        return 4.2
 
     def _fields(self, grid: Grid) -> int:
         return 1
