@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
@@ -168,11 +168,22 @@ def _slurm_cluster(execution: Execution) -> Iterator[Any]:
         jobs = options.pop("jobs", 1 if execution.workers == "auto" else -(-execution.workers // cores))
         if type(jobs) is not int or jobs < 1:
             raise ValueError(f"jobs is {jobs!r}, and must be a whole number from 1 up")
-        cluster = SLURMCluster(n_workers=jobs, **options)
+        cluster = SLURMCluster(**options)
     except (TypeError, ValueError, RuntimeError, AttributeError, OSError) as error:
         raise ConfigError(f"execution.cluster: SLURM jobs could not be submitted. {error}") from error
-    with cluster:
+    try:
+        # dask-jobqueue submits in the background, and would only log a refusal.
+        trial = subprocess.run(
+            ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
+        )
+        if trial.returncode:
+            raise ConfigError(f"execution.cluster: SLURM refuses the job. {' '.join(trial.stderr.split())}")
+        cluster.scale(jobs=jobs)
         yield cluster
+    finally:
+        # It asserts that every job was submitted, and that must not hide why one was not.
+        with suppress(AssertionError):
+            cluster.close()
 
 
 def queued_jobs(client: Client) -> int | None:

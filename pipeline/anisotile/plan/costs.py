@@ -13,7 +13,7 @@ from anisotile.plan.regions import Shape, count_cells, grown
 #: What a process holds before its first pixel: the interpreter, the libraries and the compiler at its peak.
 PROCESS_BYTES = 330_000_000
 #: What the client of a cluster holds, with the scheduler inside it.
-CLIENT_BYTES = 300_000_000
+CLIENT_BYTES = 240_000_000
 
 # Nanoseconds on one core. Only their proportions decide anything.
 _DECODE_BYTE = 0.8
