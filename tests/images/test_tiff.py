@@ -117,6 +117,28 @@ def test_bigtiff_only_when_it_might_be_needed(side, big):
     assert images.choose_writer("a.tif", ArrayImage(None, info), info.whole, Write())._may_pass_4_gb() == big
 
 
+@pytest.mark.parametrize("kind", [{}, {"imagej": True}, {"ome": True}])
+@pytest.mark.parametrize("axes", ["YX", "ZYX", "CYX", "ZYXS"])
+def test_any_kind_takes_a_pyramid(kind, axes, tmp_path):
+    array = noise([{"Y": 600, "X": 20}.get(letter, 3) for letter in axes], "uint8")
+    photometric = "rgb" if "S" in axes else "minisblack"
+    tifffile.imwrite(tmp_path / "a.tif", array, photometric=photometric, metadata={"axes": axes}, **kind)
+    output = save(opened(tmp_path / "a.tif"), tmp_path / "b.tif", pyramid=True)
+    np.testing.assert_array_equal(pixels(output), array)
+    with tifffile.TiffFile(output) as tiff:
+        np.testing.assert_array_equal(tiff.asarray(), array)
+        assert [level.sizes["height"] for level in tiff.series[0].levels] == [600, 300, 150]
+
+
+def test_one_page_with_another_codec_is_not_misread(tmp_path):
+    array = noise((12, 20, 30))
+    with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+        for i, plane in enumerate(array):
+            tiff.write(plane, metadata=None, compression="zlib", predictor=i == 4)
+    np.testing.assert_array_equal(pixels(tmp_path / "a.tif"), np.delete(array, 4, 0))
+    np.testing.assert_array_equal(pixels(tmp_path / "a.tif", series=1), array[4])
+
+
 def test_text_stays_text(tmp_path):
     names = ['<DAPI> & "µ"', "核 &amp; [b]"]
     metadata = {"axes": "CYX", "PhysicalSizeX": 65, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.13}

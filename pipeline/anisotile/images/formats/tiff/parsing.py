@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import re
+import struct
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -20,6 +21,8 @@ VITAL = re.compile(
     r"TiffTag (25[4-9]|26[26]|27[03789]|28[234]|317|32[02-5]|33[089]|347|3[34]\d\d\d|4211[23]|50844) "
 )
 MAX_PLANES = 10**7
+#: Size, codec, colour model, samples, their layout and the predictor.
+ENCODING_TAGS = frozenset((256, 257, 259, 262, 277, 284, 317))
 
 
 def _collect(record: logging.LogRecord) -> bool:
@@ -51,27 +54,32 @@ def parsed(file: File) -> Iterator[tifffile.TiffFile]:
     _raise_damage(complaints)
 
 
-def _check_chain(tiff: tifffile.TiffFile) -> None:
-    """tifffile would follow a long loop of pages for hours."""
+def _check_chain(tiff: Any) -> None:
+    """Visit every page. tifffile would follow a long loop for hours, and judges all pages by three."""
     if tiff.is_imagej and tiff.pages.first.is_final and not tiff.filehandle.is_file:
         return
     seen: set[int] = set()
+    encodings = set()
     layout, handle = tiff.tiff, tiff.filehandle
-    order = "little" if tiff.byteorder == "<" else "big"
+    order: Any = "little" if tiff.byteorder == "<" else "big"
     offset = tiff.pages.first.offset
     while 0 < offset < handle.size:
         if offset in seen:
             raise Damage("its pages form a loop")
         seen.add(offset)
         handle.seek(offset)
-        tags = int.from_bytes(handle.read(layout.tagnosize), order)  # type: ignore[arg-type]
+        tags = int.from_bytes(handle.read(layout.tagnosize), order)
         end = offset + layout.tagnosize + tags * layout.tagsize
         if end + layout.offsetsize > handle.size:
             raise Damage(f"it ends within the description of page {len(seen) - 1}")
-        handle.seek(end)
-        offset = int.from_bytes(handle.read(layout.offsetsize), order)  # type: ignore[arg-type]
+        block = handle.read(tags * layout.tagsize)
+        entries = struct.iter_unpack(f"{tiff.byteorder}H{layout.tagsize - 2}s", block)
+        encodings.add(tuple(entry for entry in entries if entry[0] in ENCODING_TAGS))
+        offset = int.from_bytes(handle.read(layout.offsetsize), order)
     if offset:
         raise Damage(f"it ends before page {len(seen)}")
+    if len(encodings) > 1:
+        tiff.is_uniform = False
 
 
 def _check_planes(tiff: Any) -> None:

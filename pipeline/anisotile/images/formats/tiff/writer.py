@@ -55,6 +55,14 @@ class TiffWriter(SingleFileWriter):
             return "ome"
         if meta.geo and "ome" not in meta.native:
             return "geo"
+        planes = math.prod(map(info.length, "TCZQ"))
+        if (
+            self.options.pyramid is True
+            and ("imagej" in meta.native or planes > 1)
+            and info.dtype.name in ome.TYPES
+        ):
+            # No other kind of TIFF has pyramids of stacks that readers know.
+            return "ome"
         if "imagej" in meta.native and imagej.can_hold(info):
             return "imagej"
         described = {"ome", "imagej", "slide"} & set(meta.native) or meta.channels
@@ -190,6 +198,8 @@ class TiffWriter(SingleFileWriter):
             # GDAL looks for overviews among the pages, and other readers among each page's sub-IFDs.
             if len(self.shapes) > 1 and (self.pages > 1 or self.kind in ("ome", "imagej")):
                 arguments["subifds"] = len(self.shapes) - 1
+        elif self.kind == "plain" and self.pages > 1:
+            arguments["description"] = json.dumps(self._stored_axes(number))
         stored = [shape[axis] for axis in self.order[-2 - (self.samples > 1) :]]
         tiff.write(
             self.tiling.encoded(assembly.levels[number].read, runs, self.encoding, threads, advance),
@@ -243,9 +253,9 @@ class TiffWriter(SingleFileWriter):
         values, unit = self.meta.native.get("resolution", (None, None))
         return {"resolution": values, "resolutionunit": unit}
 
-    def _stored_axes(self) -> dict[str, Any]:
+    def _stored_axes(self, level: int = 0) -> dict[str, Any]:
         return {
-            "shape": [self.info.shape[a] for a in self.order],
+            "shape": [self.shapes[level][a] for a in self.order],
             "axes": "".join(self.info.axes[a] for a in self.order),
         }
 
