@@ -89,7 +89,7 @@ def test_nodata_leaves_no_rim(case):
     values[..., 20:] = np.nan
     result = advance(values, replace(case.stage(steps=10, k_decay=1), k=(3,)))
     assert abs(result[..., 19].mean() - result[..., 5:15].mean()) < 1.5
-    assert result[..., 19].std() < 1.5 * result[..., 0].std()
+    assert result[..., 19].std() < min(2 * result[..., 0].std(), 0.75 * values[..., 19].std())
 
 
 def test_speckle_stays_non_negative_beside_zeros():

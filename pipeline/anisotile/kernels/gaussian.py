@@ -28,7 +28,7 @@ from anisotile.kernels.lanes import (
     where,
 )
 from anisotile.kernels.pointers import Pointer, moved
-from anisotile.kernels.rings import at, slot
+from anisotile.kernels.rings import at, plain, slot
 from anisotile.kernels.slabs import (
     Layout,
     Region,
@@ -103,7 +103,7 @@ _weighed, _weighed_wide = _weigher(load), _weigher(load_wide)
 
 @lanes_inline
 def blurred_along_x(slab: Pointer, i: int, taps: Pointer, radius: int) -> Lanes:
-    return _weighed(Window(slab, np.intp(1), radius), i, taps, radius)
+    return _weighed(Window(slab, plain(1), radius), i, taps, radius)
 
 
 @lanes_inline
@@ -116,9 +116,9 @@ def _blur_one_axis(target: Pointer, window: Window, taps: Pointer, radius: int, 
 def _blur_axis(target: Pointer, window: Window, taps: Pointer, radius: int, span: Span) -> None:
     # LLVM unrolls the copies whose radius is a constant.
     if radius == 2:
-        _blur_one_axis(target, window, taps, np.intp(2), span)
+        _blur_one_axis(target, window, taps, plain(2), span)
     elif radius == 3:
-        _blur_one_axis(target, window, taps, np.intp(3), span)
+        _blur_one_axis(target, window, taps, plain(3), span)
     else:
         _blur_one_axis(target, window, taps, radius, span)
 
@@ -139,7 +139,7 @@ def blur_window(target: Pointer, window: Window, spare: Pointer, gaussian: Gauss
     """Blur the slab in the centre of a window along all axes."""
     blur_but_along_x(spare, window, target, gaussian, span)
     radius = gaussian.radii[2]
-    _blur_axis(target, Window(spare, np.intp(1), radius), at(gaussian.taps, 2), radius, span)
+    _blur_axis(target, Window(spare, plain(1), radius), at(gaussian.taps, 2), radius, span)
 
 
 @lanes_inline
@@ -183,7 +183,7 @@ def _blur_block(
     slabs: tuple[Array, ...],
 ) -> None:
     originals, ring, pair, spare = slabs
-    (radius, rows, _), size, zero = layout.halo, spare.shape[1], np.intp(0)
+    (radius, rows, _), size, zero = layout.halo, spare.shape[1], plain(0)
     whole, inner = rows_of(block, layout, size, rows, rows), rows_of(block, layout, size, zero, zero)
     for t in range(block.stop[0] - block.start[0] + 2 * radius):
         index, original, newest = (

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 from numpy.typing import NDArray
 
 from anisotile.kernels.arithmetic import fma, like, polynomial
 from anisotile.kernels.jit import kernel
-from anisotile.kernels.lanes import Lanes, LanesType, element_type, lanes_inline, where
+from anisotile.kernels.lanes import Lanes, LanesType, element_type, intrinsic, lanes_inline, where
 
 Floats = NDArray[np.floating[Any]]
 

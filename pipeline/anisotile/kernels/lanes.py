@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from anisotile.kernels.jit import inline, kernel
 
@@ -29,6 +29,10 @@ WIDE = 2 * WIDTH
 Lanes = Any
 #: In annotations: an array of floats whose last axis is contiguous.
 Array = Any
+
+
+#: numba's annotations for this count the typing context among the arguments of every call.
+intrinsic: Any = extending.intrinsic
 
 
 def lanes_kernel(function: Callable[..., Any]) -> Any:
@@ -198,7 +202,11 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], *, compares: bo
         return emit(builder, *(converted(context, builder, *p, lanes_among(*signature.args)) for p in pairs))
 
     # numba reads the typer's signature, so it cannot be variadic.
-    typers = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 3: lambda a, b, c: result(a, b, c)}
+    typers: dict[int, Any] = {
+        1: lambda a: result(a),
+        2: lambda a, b: result(a, b),
+        3: lambda a, b, c: result(a, b, c),
+    }
     type_callable(function)(lambda _context: typers[arity])
     for operands in itertools.product((LanesType, types.Number), repeat=arity):
         if LanesType in operands:

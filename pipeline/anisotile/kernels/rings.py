@@ -6,9 +6,19 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.cpython.unsafe.tuple import tuple_setitem
 
-from anisotile.kernels.lanes import BYTES, LanesType
+from anisotile.kernels.lanes import BYTES, LanesType, intrinsic
+
+#: (parts, index, part): a copy of the tuple with one part replaced.
+with_part: Any = tuple_setitem
+
+
+@intrinsic
+def plain(_typing: Any, constant: Any) -> Any:
+    """A constant as an ordinary value. numba compiles a function anew for each bare constant it is given."""
+    kind = types.unliteral(constant)
+    return kind(kind), lambda _context, _builder, _signature, arguments: arguments[0]
 
 
 @intrinsic
@@ -38,8 +48,9 @@ def slot(_typing: Any, ring: Any, _time: Any) -> Any:
     return types.intp(ring, types.intp), generate
 
 
-def _part_addresses(builder: Any, slabs: Any, index: Any, size: Any, lanes: Any, count: int) -> Iterator[Any]:
-    for k in range(count):
+def _part_addresses(context: Any, builder: Any, arguments: Any, parts: Any) -> Iterator[Any]:
+    (slabs, index, size, _), lanes = arguments, context.get_value_type(parts.dtype)
+    for k in range(len(parts)):
         offset = builder.add(index, builder.mul(size, size.type(k)))
         yield builder.bitcast(builder.gep(slabs, [offset]), lanes.as_pointer())
 
@@ -50,7 +61,7 @@ def load_parts(_typing: Any, slabs: Any, _index: Any, _size: Any, count: Any) ->
     parts = types.UniTuple(LanesType(slabs.dtype, 8 * BYTES // slabs.dtype.bitwidth), count.literal_value)
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        addresses = _part_addresses(builder, *arguments[:3], context.get_value_type(parts.dtype), len(parts))
+        addresses = _part_addresses(context, builder, arguments, parts)
         return context.make_tuple(builder, parts, [builder.load(address, align=1) for address in addresses])
 
     return parts(slabs, types.intp, types.intp, count), generate
@@ -61,7 +72,7 @@ def store_parts(_typing: Any, slabs: Any, _index: Any, _size: Any, parts: Any) -
     """The reverse of `load_parts`."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        addresses = _part_addresses(builder, *arguments[:3], context.get_value_type(parts.dtype), len(parts))
+        addresses = _part_addresses(context, builder, arguments, parts)
         for lanes, address in zip(cgutils.unpack_tuple(builder, arguments[3]), addresses, strict=True):
             builder.store(lanes, address, align=1)
 

@@ -4,9 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-from numba.cpython.unsafe.tuple import tuple_setitem
-
 from anisotile.kernels.arithmetic import fma, like
 from anisotile.kernels.conductance import RATIONAL
 from anisotile.kernels.gaussian import HEADROOM, blurred_along_x
@@ -24,7 +21,7 @@ from anisotile.kernels.lanes import (
     where,
 )
 from anisotile.kernels.pointers import Pointer, moved
-from anisotile.kernels.rings import load_parts, prefetch, store_parts
+from anisotile.kernels.rings import load_parts, plain, prefetch, store_parts, with_part
 from anisotile.kernels.slabs import Span
 from anisotile.kernels.tensor_cells import Aspect, Cell, Law
 
@@ -44,6 +41,17 @@ class Rules(NamedTuple):
     aspect: Aspect
     holes: bool
     mapped: bool
+
+
+class Layer(NamedTuple):
+    """One channel's layer of cells."""
+
+    values: Sides
+    weights: Sides
+    spectrum: Pointer
+    losses: Pointer
+    #: In 2-D, the image's rows that are next read and written. Fetching them early hides the wait for memory.
+    soon: Sides
 
 
 @lanes_loop
@@ -90,14 +98,12 @@ def spectrum_loop(cell: Cell) -> Callable[..., Any]:
         for i in range(span.start, span.stop, lane_count(tensor)):
             parts = load_parts(tensor, i, span.size, components)
             for k in range(components):
-                parts = tuple_setitem(
-                    parts, k, blurred_along_x(moved(tensor, k * span.size), i, taps, radius)
-                )
+                parts = with_part(parts, k, blurred_along_x(moved(tensor, k * span.size), i, taps, radius))
             if holes:
                 validity = blurred_along_x(moved(tensor, components * span.size), i, taps, radius)
                 share = 1 / greater(validity, 1 / steepest(tensor))
                 for k in range(components):
-                    parts = tuple_setitem(parts, k, parts[k] * share)
+                    parts = with_part(parts, k, parts[k] * share)
             store_parts(spectrum, i, span.size, decompose(parts))
 
     @lanes_loop
@@ -106,7 +112,7 @@ def spectrum_loop(cell: Cell) -> Callable[..., Any]:
     ) -> None:
         """Finish the tensor's blur, whose loads hide the square root's latency, and decompose it."""
         if radius == 3:
-            loop(spectrum, tensor, taps, np.intp(3), holes, span)
+            loop(spectrum, tensor, taps, plain(3), holes, span)
         else:
             loop(spectrum, tensor, taps, radius, holes, span)
 
@@ -118,15 +124,8 @@ def losses_loop(cell: Cell) -> Callable[..., Any]:
     spectrum_size, count, planar = cell.spectrum_size, 1 << cell.ndim, cell.ndim == 2
 
     @lanes_inline
-    def loop(
-        losses: Pointer,
-        values: Sides,
-        weights: Sides,
-        spectrum: Pointer,
-        rules: Rules,
-        span: Span,
-        soon: Sides,
-    ) -> None:
+    def loop(layer: Layer, rules: Rules, span: Span) -> None:
+        values, weights, spectrum, losses, soon = layer
         for i in range(span.start, span.stop, lane_count(losses)):
             if planar:
                 prefetch(soon[0], i)
@@ -147,26 +146,16 @@ def losses_loop(cell: Cell) -> Callable[..., Any]:
                 store(losses, i + k * span.size, where(lost[0] == lost[0], lost[k] * least, 0))
 
     @lanes_loop
-    def find_losses(
-        losses: Pointer,
-        values: Sides,
-        weights: Sides,
-        spectrum: Pointer,
-        rules: Rules,
-        span: Span,
-        soon: Sides,
-    ) -> None:
-        """What each corner of each cell loses. Meanwhile, in 2-D, fetch the rows needed `soon`."""
+    def find_losses(layer: Layer, rules: Rules, span: Span) -> None:
+        """What each corner of each cell loses."""
         law, aspect, holes, mapped = rules
         if law.function == RATIONAL and not (holes or mapped or (planar and aspect[0] != aspect[1])):
             # The usual case gets a copy of the loop from which LLVM removes every branch.
-            no = np.bool_(False)
-            usual = Rules(
-                Law(np.intp(RATIONAL), law.along, no, 0.0), _ISOTROPIC if planar else aspect, no, no
-            )
-            loop(losses, values, weights, spectrum, usual, span, soon)
+            no = plain(False)
+            usual = Rules(Law(plain(RATIONAL), law.along, no, 0.0), _ISOTROPIC if planar else aspect, no, no)
+            loop(layer, usual, span)
         else:
-            loop(losses, values, weights, spectrum, rules, span, soon)
+            loop(layer, rules, span)
 
     return find_losses
 

@@ -8,8 +8,6 @@ Each part of the pipeline keeps a ring of just the slabs that the next one needs
 import functools
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from anisotile.kernels.gaussian import (
     Gaussian,
     blur_but_along_x,
@@ -19,11 +17,12 @@ from anisotile.kernels.gaussian import (
     split_nodata,
 )
 from anisotile.kernels.lanes import Array, fixed, lanes_kernel, largest
-from anisotile.kernels.rings import at, slot
+from anisotile.kernels.rings import at, plain, slot
 from anisotile.kernels.slabs import Layout, Region, gather, rows_of, scatter
 from anisotile.kernels.tensor_cells import Cell
 from anisotile.kernels.tensor_loops import (
     SPECKLE,
+    Layer,
     Rules,
     losses_loop,
     products_loop,
@@ -95,8 +94,7 @@ def step_kernel(cell: Cell) -> Any:
         originals, guides, smoothed, products, maps, losses, tensor, spectra, spares = rings
         presmooth, integration, rules, rate = scheme
         spectrum, spare, validity, size = at(spectra, 0), at(spares, 0), at(spares, 1), spares.shape[1]
-        # A bare constant would have numba compile the function that it is passed to once more.
-        zero, side = np.intp(0), np.intp(cell_rows)
+        zero, side = plain(0), plain(cell_rows)
         (reach, halo_rows, halo_columns), radius, holes = layout.halo, presmooth.radii[0], rules.holes
         window = integration.radii[1] + side
         whole = rows_of(block, layout, size, halo_rows, halo_rows)
@@ -146,7 +144,7 @@ def step_kernel(cell: Cell) -> Any:
                 left = block.start[2] - halo_columns
                 soon = at(source, c, entering + 1, 0, left), at(target, c, leaving, 0, left)
                 lost = at(losses, last, c), at(losses, now, c)
-                find_losses(lost[1], (low, high), mapped, spectrum, rules, cells, soon)
+                find_losses(Layer((low, high), mapped, spectrum, lost[1], soon), rules, cells)
                 if t >= 2 * reach:
                     lowest = 0.0 if fixed(channels.guide, c) == SPECKLE else -largest(low)
                     update(spare, low, lost, rate, fixed(channels.negligible, c), lowest, pixels)
