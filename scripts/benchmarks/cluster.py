@@ -60,7 +60,7 @@ def _scheduler_cost(
     report: Report, folder: Path, cluster: LocalCluster, compute_bound_seconds: float
 ) -> None:
     """The CPU time of client and scheduler, less what they use when idle, with one tile to a task."""
-    source = noisy_zarr(folder / "tiny-tiles.zarr", (2048, 2048))
+    source = noisy_zarr(folder / "tiny-tiles.zarr", (1024, 1024))
     config, execution = rational(1, tiling={"tile": 32}), {"scheduler": cluster.scheduler_address}
     _run(source, folder, rational(1), execution)
     start = time.process_time()

@@ -160,6 +160,23 @@ def test_workers_may_die_and_join_during_a_run(cluster, case, tmp_path):
     case.assert_finished(output)
 
 
+def test_a_run_whose_scheduler_dies_is_finished_on_threads(case, tmp_path):
+    output, brief = tmp_path / "out.zarr", {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s"}
+    with ExitStack() as stack:
+        doomed = Cluster(tmp_path, stack)
+        doomed.keep(1)
+        doomed.client.run(exec, "import anisotile.execute.remote", {})
+        doomed.client.close()
+        with Python(*case.arguments(output, "--scheduler", doomed.address), env=brief) as run:
+            wait_for_tiles(output, run)
+            doomed.scheduler.kill()
+            message = run.expect(1)[1]
+    assert "scheduler" in message
+    assert "same command" in message
+    assert anisotile.run(case.source, output, case.config)["tiles_reused"]
+    case.assert_finished(output)
+
+
 def test_a_local_cluster_listens_on_loopback_and_stops_with_ctrl_c(case, tmp_path):
     output = tmp_path / "out.zarr"
     arguments = case.arguments(output, "--scheduler", "processes", "--workers", 2, "--memory", "2GB")

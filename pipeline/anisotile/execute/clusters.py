@@ -68,12 +68,23 @@ def connect(execution: Execution, local: Machine | None) -> Iterator[Client]:
                 f"({str(error) or f'nothing came in {patience():g} s'}). Check the address, and that "
                 "`dask scheduler` is running there."
             ) from error
-        stack.callback(client.close, timeout=2)
+        stack.callback(_close_quietly, client)
         if isinstance(target, str) or find_spec("bokeh"):
             log.info("Dashboard: %s", client.dashboard_link)
         else:
             log.info("The dashboard needs bokeh: pip install 'anisotile[cluster]'")
         yield client
+
+
+def _close_quietly(client: Client) -> None:
+    """A client whose scheduler has died logs a traceback as it gives up reconnecting."""
+    logger = logging.getLogger("distributed.client")
+    disabled, logger.disabled = logger.disabled, True
+    try:
+        with suppress(OSError):
+            client.close(timeout=2)
+    finally:
+        logger.disabled = disabled
 
 
 def _address_in(file: str) -> str:

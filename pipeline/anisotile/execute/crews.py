@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from queue import SimpleQueue
 
-import anisotile
-from anisotile.errors import InputError, RunError
+from anisotile.errors import Error, InputError, RunError
 from anisotile.execute.places import Place
+from anisotile.execute.record import own_version
 from anisotile.execute.sweeps import Sweep
 from anisotile.images.base import Image, Region
 from anisotile.plan.costs import Machine
@@ -44,12 +44,12 @@ class Terms:
 
     def verify(self) -> None:
         """Raise an error whose message follows a worker's name."""
-        if anisotile.__version__ != self.version:
-            raise InputError(f"has anisotile {anisotile.__version__}, not {self.version}")
+        if own_version() != self.version:
+            raise InputError(f"has anisotile {own_version()}, not {self.version}")
         for image, fingerprint in self.inputs:
             try:
                 same = image.fingerprint() == fingerprint
-            except (OSError, anisotile.Error) as error:
+            except (OSError, Error) as error:
                 raise InputError(f"cannot read {image.info.name} ({error})") from error
             if not same:
                 raise InputError(f"sees another image at {image.info.name}")

@@ -6,20 +6,26 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from importlib import metadata
+from pkgutil import resolve_name
 from typing import Any
 
-import anisotile
 from anisotile import images
 from anisotile.plan.regions import Roi
 from anisotile.resolve.job import Job
 
 FORMAT = 1
 _PACKAGES = ("numpy", "numba", "dask", "zarr", "tifffile")
+#: By name, which a process can be asked for even if it has another anisotile, or none.
+VERSION_NAME = "anisotile:__version__"
+
+
+def own_version() -> str:
+    return str(resolve_name(VERSION_NAME))
 
 
 def run_record(job: Job, roi: Roi | None) -> dict[str, Any]:
     info = job.image.info
-    versions = {"anisotile": anisotile.__version__}
+    versions = {"anisotile": own_version()}
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
@@ -71,7 +77,7 @@ def difference(earlier: dict[str, Any], now: dict[str, Any]) -> str | None:
         return [key for key in keys if before.get(key) != after.get(key)]
 
     if changed("versions.anisotile"):
-        return f"anisotile was version {before.get('versions.anisotile')}, and is {anisotile.__version__}"
+        return f"anisotile was version {before.get('versions.anisotile')}, and is {own_version()}"
     if changed("input.fingerprint"):
         return "the input has changed"
     if changed("maps", "fingerprint"):

@@ -18,6 +18,7 @@ from anisotile.config.schema import Execution
 from anisotile.errors import ConfigError, InputError, RunError, log, notice
 from anisotile.execute.clusters import in_time, patience, queued_jobs
 from anisotile.execute.crews import Crew, Ended, Events, LeaseForeman, Pool, Terms
+from anisotile.execute.record import VERSION_NAME
 from anisotile.execute.sweeps import Sweep
 from anisotile.images.base import Region
 from anisotile.plan.costs import Machine
@@ -78,11 +79,9 @@ class ClusterPool(Pool):
     def admit(self, terms: Terms) -> None:
         if self.local:
             return
-        # Asked in a way that needs nothing of ours at the other end.
-        version = "anisotile:__version__"
-        answers = self._ask(lambda: self.client.run(resolve_name, version, on_error="return"))
+        answers = self._ask(lambda: self.client.run(resolve_name, VERSION_NAME, on_error="return"))
         try:
-            self._ask(lambda: self.client.run_on_scheduler(resolve_name, version))
+            self._ask(lambda: self.client.run_on_scheduler(resolve_name, VERSION_NAME))
         except ImportError as error:
             raise ConfigError(
                 f"The scheduler cannot import anisotile ({error}). {_SAME_EVERYWHERE}"
