@@ -167,7 +167,7 @@ def run(
     config : path, preset name or mapping
         Settings, or an earlier output whose settings to use.
     overwrite : bool
-        Replace an existing output that is not already the result of this very call.
+        Replace an existing output, once the new one is complete.
     progress : callable, optional
         Called as ``progress(done, total)`` with counts of tiles, afresh for each image.
 

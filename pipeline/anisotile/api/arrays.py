@@ -1,6 +1,7 @@
 """Diffuses an array in memory, and gives back the same kind of array."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from anisotile.config.schema import Config
 from anisotile.errors import ConfigError, InputError
 from anisotile.execute import compute_region, lazy_result
 from anisotile.images.base import ArrayImage, ImageInfo, Region
+from anisotile.images.metadata import held_value
 from anisotile.resolve import resolve
 
 _DIMENSIONS = {
@@ -26,6 +28,15 @@ _DIMENSIONS = {
 class _MaskedImage(ArrayImage):
     def read_mask(self, region: Region) -> NDArray[np.bool_]:
         return np.ma.getmaskarray(self.array[region])
+
+
+class _LazyImage(ArrayImage):
+    def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        import dask
+
+        # In one graph, so that a chunk that several windows share is computed once. A view would keep it alive.
+        windows = (self.array[region].astype(self.info.dtype).map_blocks(np.copy) for region in regions)
+        return list(dask.compute(*windows))
 
 
 def diffuse_array(array: Any, config: Config, axes: str | None, channel_axis: int | None) -> Any:
@@ -50,16 +61,17 @@ def _diffuse(array: Any, config: Config, axes: str | None, channel_axis: int | N
             "The image is a masked dask array. Fill it with dask.array.ma.filled, and give nodata."
         )
     dtype = array.dtype.newbyteorder("=")
+    nodata: Any = declared if config.image.nodata is None else config.image.nodata
     info = ImageInfo(
         name="the array",
         shape=tuple(array.shape),
         axes=_axes(array.shape, axes or (config.image.axes if channel_axis is None else None), channel_axis),
         dtype=dtype,
         chunks=(1,) * array.ndim,
-        nodata=_nodata(declared if config.image.nodata is None else config.image.nodata, dtype),
+        nodata=held_value(nodata, dtype) if isinstance(nodata, int | float | np.number) else None,
         has_mask=masked,
     )
-    job = resolve((_MaskedImage if masked else ArrayImage)(array, info), config)
+    job = resolve((_LazyImage if lazy else _MaskedImage if masked else ArrayImage)(array, info), config)
     if lazy:
         return lazy_result(job, array)
     result = compute_region(job, info.whole)
@@ -133,15 +145,3 @@ def _axes_of_dimensions(dimensions: tuple[Any, ...]) -> str | None:
         if letter not in letters and "Q" in letters:
             letters[len(letters) - 1 - letters[::-1].index("Q")] = letter
     return "".join(letters)
-
-
-def _nodata(value: Any, dtype: np.dtype[Any]) -> Any:
-    """The value in the image's type, or None if no finite pixel could equal it."""
-    if not isinstance(value, int | float | np.number):
-        return None
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            cast = dtype.type(value)
-        return float(cast) if np.isfinite(cast) else None
-    limits = np.iinfo(dtype)
-    return int(value) if limits.min <= value <= limits.max and value == int(value) else None

@@ -75,10 +75,7 @@ def _open(path: str, config: Config) -> Image:
 
 
 def _listed(source: str, config: Config) -> list[str] | None:
-    paths = None if config.image.stack else images.list_inputs(source)
-    if paths is not None and not paths:
-        raise InputError(f"{images.public_name(source)} holds no images. Check the path.")
-    return paths
+    return None if config.image.stack else images.list_inputs(source)
 
 
 def _named(output: str, path: str) -> str:

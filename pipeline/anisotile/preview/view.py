@@ -1,5 +1,6 @@
 """Which part of an image a figure shows, and its pixels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from anisotile.errors import ConfigError
 from anisotile.execute import compute_region, roi_region
 from anisotile.execute.values import Encoding
 from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.grid import shape_of, shifted
 from anisotile.resolve.job import Job
 from anisotile.resolve.planes import planes, working_values
 from anisotile.resolve.sample import Window, diffused_channels, take_sample
@@ -104,18 +106,16 @@ class _Plane(Image):
 
     def __init__(self, image: Image, region: Region) -> None:
         self.image, self.region = image, region
-        self.info: ImageInfo = replace(image.info, shape=tuple(part.stop - part.start for part in region))
+        self.info: ImageInfo = replace(image.info, shape=shape_of(region))
 
     def read(self, region: Region) -> NDArray[Any]:
-        return self.image.read(self._placed(region))
+        return self.image.read(shifted(region, self.region))
+
+    def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        return self.image.read_many([shifted(region, self.region) for region in regions])
 
     def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
-        return self.image.read_mask(self._placed(region))
-
-    def _placed(self, region: Region) -> Region:
-        return tuple(
-            slice(a.start + b.start, a.start + b.stop) for a, b in zip(self.region, region, strict=True)
-        )
+        return self.image.read_mask(shifted(region, self.region))
 
 
 def _with_structure(plane: Image, channels: tuple[int, ...], ndim: int) -> tuple[int, int, int, int]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import product
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from anisotile import images
 from anisotile.config.schema import Conductance, ImageOptions
 from anisotile.errors import ConfigError, InputError
 from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.grid import overlaps
 from anisotile.resolve.job import WeightMap
 from anisotile.resolve.planes import working_values
 
@@ -61,5 +61,4 @@ def _blocks(info: ImageInfo) -> Iterator[Region]:
     size = list(info.chunks)
     for axis in reversed(range(len(size))):
         size[axis] = min(info.shape[axis], size[axis] * max(1, 2**22 // math.prod(size)))
-    for corner in product(*(range(0, length, step) for length, step in zip(info.shape, size, strict=True))):
-        yield tuple(slice(i, min(i + step, n)) for i, step, n in zip(corner, size, info.shape, strict=True))
+    return (region for _, _, region in overlaps(info.whole, size))

@@ -69,8 +69,8 @@ def take_sample(image: Image) -> Sample:
         wanting = varied < len(regions) / 2
         if not wanting.any():
             break
-        for region in regions:
-            block, _ = working_values(image.read(region), image.read_mask(region), info)
+        for region, pixels in zip(regions, image.read_many(regions), strict=True):
+            block, _ = working_values(pixels, image.read_mask(region), info)
             spatial = tuple(region[axis] for axis in info.spatial_axes)
             values = next(planes(block, info)).reshape(info.channels, *(s.stop - s.start for s in spatial))
             values = np.ascontiguousarray(values[list(channels)])
