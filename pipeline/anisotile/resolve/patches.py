@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 SIZE = 8
 #: About how many patches are taken. They overlap more in a small sample.
-COUNT = 16_000
+COUNT = 12_000
 #: A square of this size that holds one value is fill, not noise.
 FLAT = 6
 

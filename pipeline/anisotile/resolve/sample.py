@@ -65,10 +65,8 @@ def take_sample(image: Image) -> Sample:
     flats: list[set[float]] = [set() for _ in channels]
     blocks: list[list[Floats]] = [[] for _ in channels]
     varied = np.zeros(len(channels))
+    wanting = np.ones(len(channels), bool)
     for regions in _rounds(info):
-        wanting = varied < len(regions) / 2
-        if not wanting.any():
-            break
         for region, pixels in zip(regions, image.read_many(regions), strict=True):
             block, _ = working_values(pixels, image.read_mask(region), info)
             spatial = tuple(region[axis] for axis in info.spatial_axes)
@@ -87,6 +85,9 @@ def take_sample(image: Image) -> Sample:
                     flats[index].add(float(low[index]))
             if not windows or not np.isnan(values).all():
                 windows.append(Window(values, spatial))
+        wanting = varied < len(regions) / 2
+        if not wanting.any():
+            break
     return Sample(tuple(windows), channels, tuple(_commonest(np.concatenate(found)) for found in blocks))
 
 

@@ -208,8 +208,10 @@ class Resolver:
         pairs = list(zip(self._channels, guides, strict=True))
         if form == "auto":
             # Coarse grain outlasts the first steps, and at the usual K would be kept as worm-like lines.
-            grain = self.config.noise.grain
-            factors = [grain * settings.method.auto_k(self.grid, guide.model) for guide in guides]
+            method = settings.method
+            function = settings.conductance.function or method.default_function or "rational"
+            common = self.config.noise.grain * method.k_factor(function)
+            factors = [common * method.auto_k(self.grid, guide.model) for guide in guides]
             k = [factor * level for factor, level in zip(factors, self._levels(guides), strict=True)]
         elif form.noise is not None:
             k = [form.noise * level for level in self._levels(guides)]
