@@ -4,12 +4,12 @@ numba's own cache will not do. It misses edits to inlined functions, it fails wh
 and two processes that save at once can file one's code under the other's signature.
 """
 
-import ast
 import contextlib
 import functools
 import hashlib
 import os
 import pickle
+import re
 import stat
 import sys
 import tempfile
@@ -93,13 +93,9 @@ def _read(file: Path) -> tuple[bytes, list[Path]]:
         source = file.read_bytes()
     except OSError:  # With no source to compare, no stored code can be trusted.
         return uuid.uuid4().bytes, []
-    names: list[str] = []
-    for node in ast.parse(source).body:
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            parent = getattr(node, "module", None)
-            names += [f"{parent}.{alias.name}" if parent else alias.name for alias in node.names]
-    own = [name.split(".")[2] for name in names if name.startswith(f"{__package__}.")]
-    return hashlib.sha256(source).digest(), [_PACKAGE / f"{module}.py" for module in own]
+    # Not `ast.parse`, which in Python 3.11 can fail when two threads call it at once.
+    modules = re.findall(rf"^from {__package__}\.(\w+) import", source.decode(), re.MULTILINE)
+    return hashlib.sha256(source).digest(), [_PACKAGE / f"{module}.py" for module in modules]
 
 
 def _with_imports(files: Iterable[Path]) -> set[Path]:
