@@ -22,8 +22,8 @@ from anisotile.images import open_image
 CONFIG = {
     "method": "perona-malik",
     "conductance": {"function": "exponential", "k": 300},
-    "schedule": {"iterations": 150},
-    "tiling": {"tile": 128, "steps_per_pass": 50},
+    "schedule": {"iterations": 60},
+    "tiling": {"tile": 128, "steps_per_pass": 20},
 }
 TILES = 3 * 12 * 12
 

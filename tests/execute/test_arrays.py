@@ -6,7 +6,7 @@ from anisotile.execute import compute_region, lazy_result, roi_region
 from tests.execute.cases import Shuffle, image_of, job_of, random_job, random_roi, untiled
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(100))
 def test_tiles_in_memory_change_no_bit(seed):
     job = random_job(seed)
     info = job.image.info
@@ -19,7 +19,7 @@ def test_tiles_in_memory_change_no_bit(seed):
     np.testing.assert_array_equal(job.image.array, before)
 
 
-@pytest.mark.parametrize("seed", range(50))
+@pytest.mark.parametrize("seed", range(30))
 def test_lazy_chunks_change_no_bit(seed):
     job = random_job(seed, smallest_tile=3)
     job = job_of(

@@ -134,7 +134,9 @@ def test_a_remote_output_needs_a_work_dir_that_workers_see(cluster, case, s3, tm
     assert not [path for path in s3.folder.rglob("*") if path.is_file()]
     keys = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
     cluster.client.run(lambda: os.environ.update(keys))
-    run_on(cluster.address, case.source, f"{s3.url}/out.zarr", work_dir=str(tmp_path))
+    execution = {"scheduler": cluster.address, "work_dir": str(tmp_path)}
+    tiling = {"tile": 512, "steps_per_pass": 30}
+    anisotile.run(case.source, f"{s3.url}/out.zarr", CONFIG | {"execution": execution, "tiling": tiling})
     case.assert_finished(s3.folder / "out.zarr")
 
 

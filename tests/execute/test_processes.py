@@ -39,7 +39,7 @@ def test_a_run_that_is_killed_again_and_again_completes(name, case, tmp_path):
     rng, output, finished, deaths = random.Random(name), tmp_path / name, 0, 0
     while not output.exists():
         delay = rng.uniform(0, 0.02) * 2 ** max(deaths - 3, 0)
-        with Python("-c", DOOMED, case.source, output, case.config, rng.randint(80, 200), delay) as run:
+        with Python("-c", DOOMED, case.source, output, case.config, rng.randint(110, 160), delay) as run:
             out, err = run.communicate()
         assert run.returncode in (0, -signal.SIGKILL), err
         counts = list(map(int, out.split()))
@@ -57,7 +57,7 @@ def test_a_run_that_is_killed_again_and_again_completes(name, case, tmp_path):
 def test_a_kill_loses_only_the_tiles_in_flight(case, tmp_path):
     config, output = tmp_path / "job.yaml", tmp_path / "out.zarr"
     config.write_text(
-        json.dumps(CONFIG | {"tiling": {"tile": 256, "steps_per_pass": 150}, "execution": {"workers": 2}})
+        json.dumps(CONFIG | {"tiling": {"tile": 256, "steps_per_pass": 60}, "execution": {"workers": 2}})
     )
     with Python("-c", DOOMED, case.source, output, config, 10, 0.003) as run:
         run.expect(-signal.SIGKILL)

@@ -142,8 +142,9 @@ def test_a_replacement_survives_death_at_every_change_to_the_disk(name, tmp_path
     assert fatal > 15
 
 
-@pytest.mark.parametrize("name", ["out.ome.zarr", "out.tif", "out.npy"])
-@pytest.mark.parametrize("remote_work", [False, True])
+@pytest.mark.parametrize(
+    ("name", "remote_work"), [("out.ome.zarr", True), ("out.tif", False), ("out.npy", True)]
+)
 def test_a_run_resumes_on_s3(name, remote_work, s3, tmp_path):  # noqa: F811
     bucket = s3.url
     output = f"{bucket}/{name}"

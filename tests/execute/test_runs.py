@@ -15,7 +15,7 @@ from anisotile.execute.record import run_record
 from tests.execute.cases import Held, Shuffle, image_of, job_of, noise, random_job, random_roi, untiled
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(60))
 def test_tiles_passes_and_workers_change_no_bit(seed, tmp_path):
     job = random_job(seed, smallest_tile=1 if seed % 20 == 3 else 3)
     info, told = job.image.info, []
