@@ -8,7 +8,9 @@ import rasterio.shutil
 import tifffile
 from rasterio.transform import Affine
 
+from anisotile.config.schema import Write
 from anisotile.errors import ConfigError, InputError
+from anisotile.images import writing
 from tests.images.copying import assert_reads_as, copy, noise, opened, pixels, save, sent
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -163,3 +165,72 @@ with pytest.raises(Error, match=r'pip install ".\\[geo\\]"'):
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     with rasterio.open(tmp_path / "b.tif") as dataset:
         assert (dataset.crs.to_epsg(), dataset.transform) == (32633, TRANSFORM)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"interleave": "band"}, {"tiled": True, "blockxsize": 16, "blockysize": 16}]
+)
+@pytest.mark.parametrize("bands_with_holes", [1, 2])
+def test_nan_under_lerc_stays_nan(bands_with_holes, options, tmp_path):
+    array = noise((2, 20, 30), "float32")
+    array[:bands_with_holes, 5:9, 5:9] = np.nan
+    image = opened(write(tmp_path / "a.tif", array, compress="lerc_zstd", **options))
+    assert_reads_as(image, array if image.info.axes == "SYX" else np.moveaxis(array, 0, -1))
+
+
+def test_alpha_that_lerc_stores_as_its_mask(tmp_path):
+    array = noise((4, 20, 30), "uint8")
+    array[3] = 255
+    array[:, 2:6, 3:9] = 0
+    path = write(tmp_path / "a.tif", array, compress="lerc", photometric="rgb", alpha="yes", blockysize=8)
+    assert_reads_as(opened(path), np.moveaxis(array, 0, -1))
+
+
+@pytest.mark.parametrize("options", [{"photometric": "minisblack"}, {"interleave": "band"}, {}])
+def test_three_jpeg_bands_are_not_taken_for_ycbcr(options, tmp_path):
+    path = write(tmp_path / "a.tif", noise((3, 20, 30), "uint8"), compress="jpeg", **options)
+    with rasterio.open(path) as dataset:
+        expected = dataset.read()
+    found = pixels(path)
+    np.testing.assert_allclose(
+        found if "interleave" in options else np.moveaxis(found, -1, 0), expected, atol=1
+    )
+
+
+def test_a_maps_spacing_is_not_that_of_its_scan(tmp_path):
+    with rasterio.open(write(tmp_path / "a.tif", noise((1, 20, 30))), "r+") as dataset:
+        dataset.update_tags(TIFFTAG_XRESOLUTION=28, TIFFTAG_YRESOLUTION=28, TIFFTAG_RESOLUTIONUNIT=3)
+    info = opened(tmp_path / "a.tif").info
+    assert (info.spacing, info.unit) == ((20, 10), "meter")
+
+
+def test_a_cube_keeps_its_bands_apart_in_a_cog(tmp_path):
+    array = noise((20, 20, 20))
+    output = copy(write(tmp_path / "a.tif", array, interleave="band"), tmp_path / "b.tif", cog=True)
+    image = opened(output)
+    np.testing.assert_array_equal(pixels(output).transpose([image.info.axes.index(a) for a in "SYX"]), array)
+
+
+def test_a_crs_that_geotiff_cannot_express_is_named(tmp_path, caplog):
+    rotated = "+proj=ob_tran +o_proj=longlat +o_lon_p=0 +o_lat_p=40 +lon_0=10 +datum=WGS84"
+    save(opened(write(tmp_path / "a.img", noise((1, 20, 30)), "HFA", crs=rotated)), tmp_path / "b.tif")
+    assert "cannot hold the input's CRS" in caplog.text
+
+
+def test_a_lone_nan_is_not_written_as_an_integer_unannounced(tmp_path, monkeypatch, caplog):
+    array = np.ones((1, 40, 9000), "float32")
+    array[0, -1, -1] = np.nan
+    source = write(tmp_path / "a.tif", array)
+    with pytest.raises(ConfigError, match="NaN"):
+        copy(source, tmp_path / "b.tif", dtype="uint8")
+    monkeypatch.setattr(writing, "SCAN_BYTES", 0)
+    image = opened(source)
+    writing.choose_writer("b.tif", image, image.info.whole, Write(dtype="uint8"))
+    assert "too large to search for NaN" in caplog.text
+
+
+def test_a_placeholder_transform_says_nothing_about_the_ground(tmp_path, caplog):
+    opened(
+        write(tmp_path / "a.tif", noise((1, 120, 30)), crs="EPSG:4326", transform=Affine.translation(2, 3))
+    )
+    assert not caplog.text

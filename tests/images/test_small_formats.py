@@ -206,3 +206,12 @@ def test_micrometres_become_angstroms(tmp_path):
     )
     with valid_mrc(save(opened(tmp_path / "a.tif"), tmp_path / "b.mrc")) as output:
         assert output.voxel_size.item() == (10, 10, 20)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".ome.zarr", ".zarr", ".mrc"])
+def test_a_map_placed_by_its_first_voxel_keeps_its_place(suffix, tmp_path):
+    with mrcfile.new(tmp_path / "a.mrc", noise((5, 20, 30))) as mrc:
+        mrc.voxel_size = (2, 2, 4)
+        mrc.nstart = (8, -1, 3)
+    meta = opened(copy(tmp_path / "a.mrc", tmp_path / f"b{suffix}", roi=(4, 12, 10, 10))).meta
+    assert (meta.origin, meta.unit) == ({"Z": 12, "Y": 6, "X": 40}, "angstrom")

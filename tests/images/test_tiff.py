@@ -303,3 +303,11 @@ def test_an_unfinished_file_does_not_open(tmp_path):
         assert not images.looks_like_image(path)
         with pytest.raises(InputError):
             opened(path)
+
+
+def test_a_short_last_axis_that_tifffile_made_the_width_is_samples(tmp_path):
+    array = noise((20, 30, 2))
+    tifffile.imwrite(tmp_path / "a.tif", array)
+    image = opened(tmp_path / "a.tif")
+    assert image.info.axes == "YXS"
+    assert_reads_as(image, array)

@@ -237,3 +237,25 @@ def test_the_fingerprint_follows_the_chunks_and_not_the_path(tmp_path):
     before = opened(tmp_path / "c").fingerprint()
     vast[123_456, 654_321] = 1
     assert opened(tmp_path / "c").fingerprint() != before
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("member", ["", "signal"])
+def test_xarray_coordinates_give_the_spacing_and_are_not_the_image(version, member, tmp_path, caplog):
+    array = noise((5, 20, 30))
+    steps = {"z": (5, 2.0, "um"), "y": (20, -500, "nm"), "x": (30, 0.5, "µm")}
+    coords = {name: (name, np.arange(n) * step, {"units": unit}) for name, (n, step, unit) in steps.items()}
+    coords["angle"] = (("y", "x"), np.ones((20, 30)))
+    data = xr.DataArray(array, dims=tuple("zyx"), coords=coords, name="signal")
+    data.to_zarr(tmp_path / "a.zarr", zarr_format=version, consolidated=False)
+    image = opened(tmp_path / "a.zarr" / member)
+    assert_reads_as(image, array)
+    assert (image.info.spacing, image.info.unit) == ((2, 0.5, 0.5), "micrometer")
+    assert "do not reach the output" in caplog.text
+
+
+def test_the_labels_of_a_segmentation_are_refused(tmp_path):
+    path = save(array_image(tmp_path, noise((20, 30)), "YX"), tmp_path / "a.ome.zarr")
+    zarr.open_group(path).attrs["image-label"] = {"version": "0.4"}
+    with pytest.raises(InputError, match="segmentation"):
+        opened(path)

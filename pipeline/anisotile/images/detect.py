@@ -112,7 +112,8 @@ def _gis_sidecar(file: File) -> str | None:
             return os.path.basename(path)
     notes = file.beside(".aux.xml")
     if re.search(
-        rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Description)\b", notes.read_if_present() or b""
+        rb"<(SRS|GeoTransform|GCPList|NoDataValue|Scale|Offset|Description)\b|domain=.RPC",
+        notes.read_if_present() or b"",
     ):
         return os.path.basename(notes.path)
     return None

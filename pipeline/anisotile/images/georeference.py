@@ -48,6 +48,9 @@ class Georeference:
         if not self.transform or self.key(MODEL_KEY) != GEOGRAPHIC:
             return None
         a, b, _, d, e, f = self.transform
+        if (a, b, d, e) == (1, 0, 0, 1):
+            # GDAL's placeholder, in scenes that are not yet on a map.
+            return None
         shrink = math.cos(math.radians((d * width / 2 + e * height / 2 + f) % 360))
         across = math.hypot(a * shrink, d)
         return math.hypot(b * shrink, e) / across if across else None

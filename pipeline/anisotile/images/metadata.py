@@ -110,6 +110,8 @@ class Metadata:
     has_pyramid: bool = False
     #: What only the same format can take back, by the format's name.
     native: dict[str, Any] = field(default_factory=dict)
+    #: Words for whatever else the file holds, by a kind that a writer names in `keeps` if it can hold that.
+    extras: dict[str, str] = field(default_factory=dict)
     #: The (y, x) of the first pixel in the image that `native` describes.
     corner: tuple[int, int] = (0, 0)
 

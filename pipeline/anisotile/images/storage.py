@@ -55,13 +55,24 @@ class File:
     def __truediv__(self, key: str) -> "File":
         return self._extended(f"/{key}") if key else self
 
+    @property
+    def parent(self) -> "File":
+        base, mark, query = self._parts
+        return File(os.path.dirname(base) + mark + query, self.settings)
+
     def beside(self, suffix: str) -> "File":
         """The file whose name is this one's and then `suffix`."""
         return self._extended(suffix)
 
     def _extended(self, text: str) -> "File":
+        base, mark, query = self._parts
+        return File(base + text + mark + query, self.settings)
+
+    @property
+    def _parts(self) -> tuple[str, str, str]:
+        """The path, and apart from it any query string."""
         base, mark, query = self.path.partition("?") if is_web(self.path) else (self.path, "", "")
-        return File(base.rstrip("/") + text + mark + query, self.settings)
+        return base.rstrip("/"), mark, query
 
     @property
     def name(self) -> str:

@@ -24,6 +24,8 @@ from anisotile.images.remote import public_name
 from anisotile.images.storage import File, writing
 
 SLAB_BYTES = 8 * 2**20
+#: Up to this size, reading a whole input before the run takes a moment.
+SCAN_BYTES = 128 * 2**20
 Progress = Callable[[int, int], None]
 
 
@@ -39,14 +41,16 @@ def choose_writer(path: str, source: Image, region: Region, options: Write) -> W
     if options.cog and suffix not in (".tif", ".tiff"):
         raise ConfigError(f"write.cog is true, but {public_name(path)} is a {suffix} file. Name it .tif.")
     writer: FileWriter = registry.load(registry.WRITERS[suffix])(path, source, region, options)
-    if lost := [what for what in writer.present() if what not in writer.keeps]:
-        advice = "" if suffix in (".tif", ".tiff") else " A .tif keeps more."
-        notice(f"{writer.info.name} cannot hold the input's {', '.join(lost)}.{advice}")
+    lost = [what for what in writer.present() if what not in writer.keeps]
+    advice = " A .tif keeps more." if lost and suffix not in (".tif", ".tiff") else ""
+    lost += [words for kind, words in writer.meta.extras.items() if kind not in writer.keeps]
+    if lost:
+        notice(f"{writer.info.name} cannot hold the input's {', '.join(dict.fromkeys(lost))}.{advice}")
     return writer
 
 
 class FileWriter(Writer):
-    #: Which of the things that `present` names the format can hold.
+    #: Which of the things that `present` names, and of the kinds in `meta.extras`, the format can hold.
     keeps: tuple[str, ...] = ()
     #: The values of `write.compression` that it takes, besides `auto`.
     compressions: tuple[str, ...] = ("none",)
@@ -104,22 +108,37 @@ class FileWriter(Writer):
             self.info = replace(self.info, nodata=value)
             self.meta.nodata = repr(value)
         elif own.dtype.kind == "f" and dtype.kind != "f":
-            windows = [shifted(w, region) for w in sample_windows(self.info.shape, own.axes, 16, 256)]
-            declared = "nan" in (self.meta.nodata or "").lower()
-            if declared or not all(np.isfinite(pixels).all() for pixels in source.read_many(windows)):
-                raise ConfigError(
-                    f"write.dtype is {dtype}, which cannot hold the NaN or infinite pixels of {own.name}. "
-                    "Choose a float type, or set image.nodata to the value that should stand for them."
-                )
+            self._refuse_holes(source, region)
         if own.nodata is None and dtype.kind != "f":
             # A declared value that no input pixel could equal might be a real value of the new type.
             self.meta.nodata = None
+
+    def _refuse_holes(self, source: Image, region: Region) -> None:
+        """An integer output with no nodata value has no place for NaN."""
+        own, info = source.info, self.info
+        affordable = math.prod(info.shape) * own.dtype.itemsize <= SCAN_BYTES
+        windows = (
+            slabs(info.shape, SLAB_BYTES // own.dtype.itemsize)
+            if affordable
+            else sample_windows(info.shape, own.axes, 16, 256)
+        )
+        declared = "nan" in (self.meta.nodata or "").lower()
+        if declared or not all(np.isfinite(source.read(shifted(w, region))).all() for w in windows):
+            raise ConfigError(
+                f"write.dtype is {info.dtype}, which cannot hold the NaN or infinite pixels of {own.name}. "
+                "Choose a float type, or set image.nodata to the value that should stand for them."
+            )
+        if not affordable:
+            notice(
+                f"{own.name} is too large to search for NaN beforehand, and {info.dtype} cannot hold it. "
+                "If it has any, set image.nodata to the value that should stand for it."
+            )
 
     def present(self) -> list[str]:
         """The kinds of metadata that the input has."""
         meta, info = self.meta, self.info
         found = {
-            "pixel size": meta.scale and meta.unit,
+            "pixel size": meta.scale and (meta.unit or set(meta.scale.values()) != {1}),
             "position": meta.unit and any(meta.origin.values()) and not meta.geo,
             "time step": meta.time_step and info.length("T") > 1,
             "channel names": any(channel.name for channel in meta.channels),
@@ -130,6 +149,7 @@ class FileWriter(Writer):
             and (meta.geo.band_values("scale") or meta.geo.band_values("offset")),
             "nodata value": info.nodata is not None,
             "mask": self.mask,
+            "alpha": info.alpha is not None,
             "ICC profile": meta.icc,
             "orientation": meta.orientation != 1,
             "colour model": meta.native.get("photometric"),

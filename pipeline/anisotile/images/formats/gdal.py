@@ -63,10 +63,17 @@ def with_sidecars(own: Reader) -> Reader:
     reader = GdalReader(own.request, own.info.axes)
     found = reader.meta
     reader.meta = replace(own.meta, geo=found.geo, nodata=found.nodata, channels=found.channels)
-    if found.scale:
+    reader.meta.extras = own.meta.extras | found.extras
+    if found.geo and found.geo.transform:
         reader.meta.scale, reader.meta.unit = found.scale, found.unit
     reader.info, reader.holds_record = replace(reader.info, record=own.info.record), own.holds_record
     return reader
+
+
+def _has_crs_keys(rasterio: Any, memory: Any) -> bool:
+    """GDAL puts a CRS that GeoTIFF has no keys for in a sidecar, which a copy of the bytes lacks."""
+    with rasterio.MemoryFile(bytes(memory.getbuffer())) as alone, alone.open() as dataset:
+        return bool(dataset.crs)
 
 
 class GdalReader(Reader):
@@ -183,6 +190,8 @@ class GdalReader(Reader):
                 ):
                     copy.set_band_description(band, text or "")
                     copy.set_band_unit(band, unit or "")
+            if dataset.crs and not _has_crs_keys(self.rasterio, memory):
+                self.meta.extras["crs"] = "CRS, which GeoTIFF cannot express (set it with gdal_edit -a_srs)"
             with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
                 geotiff.read_metadata(tiff.pages.first, self.meta)
 

@@ -58,6 +58,11 @@ def _directions(header: Any) -> dict[str, str]:
     )
 
 
+def _placed_by_start(header: Any) -> bool:
+    """A map is placed by its origin or by the numbers of its first voxel, and readers prefer the origin."""
+    return not any(header["origin"].item()) and any(header[f"n{a}start"] for a in "xyz")
+
+
 class MrcReader(RawReader):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
@@ -88,17 +93,22 @@ class MrcReader(RawReader):
             sizes[letter] = count and float(f"{float(header['cella'][direction]) / count:.7g}"), "angstrom"
             self.meta.origin[letter] = float(np.nan_to_num(header["origin"][direction]))
         self.meta.set_lengths(sizes)
+        if _placed_by_start(header):
+            starts = zip("ZYX", (header["nzstart"], header["nystart"], header["nxstart"]), strict=True)
+            self.meta.origin = {a: int(start) * self.meta.scale.get(a, 1.0) for a, start in starts}
         keep = header["exttyp"] in EXTENSIONS and header["nsymbt"] <= MAX_EXTENSION_BYTES and order != ">"
         extension = self.file.read(HEADER_DTYPE.itemsize, start) if keep else b""
+        if header["nsymbt"]:
+            self.meta.extras["mrc" if keep else "mrc extension"] = "extended MRC header"
         self.meta.native["mrc"] = np.array(header).astype(HEADER_DTYPE.newbyteorder("<")).tobytes(), extension
 
 
 class MrcWriter(SingleFileWriter):
     dtypes = tuple(MODES.values())
-    keeps = ("pixel size", "position")
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         super().__init__(path, source, region, options)
+        self.keeps = ("mrc", "pixel size", "position") if self.meta.unit in LENGTHS else ("mrc",)
         holds = "a volume, a stack of planes or a stack of volumes, with one channel"
         self.order = self.axes_in_order("TQZYX", holds)
         if sum(n > 1 for a, n in zip(self.info.axes, self.info.shape, strict=True) if a in "TQ") > 1:
@@ -149,8 +159,7 @@ class MrcWriter(SingleFileWriter):
             header["ispg"] = VOLUMES if stacked > 1 else VOLUME
         header["nx"], header["ny"], header["nz"] = info.length("X"), info.length("Y"), depth * stacked
         header["mode"] = next(mode for mode, name in MODES.items() if name == info.dtype.name)
-        # A map is placed by its origin or by the numbers of its first voxel, and readers prefer the origin.
-        by_start = not any(header["origin"].item()) and any(header[f"n{a}start"] for a in "xyz")
+        by_start = _placed_by_start(header)
         if by_start:
             header["nystart"] += meta.corner[0]
             header["nxstart"] += meta.corner[1]

@@ -45,7 +45,7 @@ class PictureReader(Reader):
 def read_exif(exif: bytes, meta: Metadata) -> None:
     """Keep an EXIF block, and find the orientation in it."""
     order = "<" if exif.startswith(b"II") else ">"
-    meta.native["exif"] = exif
+    meta.native["exif"], meta.extras["exif"] = exif, "EXIF"
     try:
         (start,) = struct.unpack_from(f"{order}I", exif, 4)
         (count,) = struct.unpack_from(f"{order}H", exif, start)
@@ -85,7 +85,7 @@ class PictureWriter(SingleFileWriter):
 class WholePictureWriter(PictureWriter):
     """A format whose codec takes the whole image at once."""
 
-    keeps = ("ICC profile", "orientation")
+    keeps = ("alpha", "ICC profile", "orientation", "exif")
 
     @abstractmethod
     def encode(self, pixels: NDArray[Any]) -> list[bytes]:

@@ -36,7 +36,8 @@ def read_metadata(page: Any, meta: Metadata) -> str | None:
                 items.append((dict(item.attrib), value))
     if tags or items:
         meta.geo = geo = Georeference(tags, tuple(items))
-        if not meta.scale:
+        # The resolution tags of a map are those of its scan or its print.
+        if geo.transform and not (meta.scale and "ome" in meta.native):
             meta.set_lengths(geo.pixel_sizes())
         if (names := geo.band_values("description")) and not meta.channels:
             meta.channels = tuple(Channel(names.get(i)) for i in range(page.samplesperpixel))

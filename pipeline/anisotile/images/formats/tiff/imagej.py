@@ -15,6 +15,9 @@ DTYPES = ("uint8", "uint16", "int16", "float32")
 COLOURS = ("FF0000", "00FF00", "0000FF", "FFFFFF", "00FFFF", "FF00FF", "FFFF00")
 SHAPE_KEYS = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack", "order")
 BINARY_KEYS = ("Info", "Labels", "Ranges", "LUTs", "Properties", "Plot", "ROI", "Overlays")
+#: Words for what no other kind of file takes over.
+EXTRAS = {"Info": "info", "Properties": "info", "ROI": "overlays", "Overlays": "overlays"}
+EXTRAS |= {"cf": "intensity calibration"}
 
 
 def _unescaped(text: object) -> str:
@@ -25,12 +28,27 @@ def _as_list(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
+def _is_ramp(table: Any) -> bool:
+    """Whether a channel's colour says all that its table does."""
+    return np.shape(table) == (3, 256) and np.allclose(table, np.linspace(0, table[:, -1], 256).T, atol=2)
+
+
 def read_metadata(tiff: Any, info: ImageInfo, meta: Metadata) -> None:
     page, values = tiff.pages.first, tiff.imagej_metadata
-    text = raw_text(page.tags[270]).decode("latin-1")
+    # Micro-Manager puts this description second, after its OME-XML.
+    texts = (raw_text(tag).decode("latin-1") for tag in page.tags.getall(270))
+    text = next((text for text in texts if text.lstrip().startswith(("ImageJ=", "SCIFIO="))), "")
     lines = dict(line.split("=", 1) for line in text.splitlines() if "=" in line)
     binary = {key: values[key] for key in BINARY_KEYS if key in values}
     meta.native["imagej"] = {"lines": lines, "binary": binary}
+    meta.channels = _channels(values, info)
+    found = {words for key, words in EXTRAS.items() if key in values}
+    if not all(map(_is_ramp, _as_list(values.get("LUTs")))):
+        found.add("display tables")
+    if any(_as_list(values.get("Labels"))) and not any(channel.name for channel in meta.channels):
+        found.add("slice labels")
+    if found:
+        meta.extras["imagej"] = f"ImageJ {' and '.join(sorted(found))}"
 
     unit = unit_name(_unescaped(values.get("unit")))
     sizes: dict[str, Any] = pixel_sizes(page)
@@ -48,7 +66,6 @@ def read_metadata(tiff: Any, info: ImageInfo, meta: Metadata) -> None:
             meta.origin[letter] = -origin * meta.scale.get(letter, 1.0)
     meta.time_step = positive(values.get("finterval"))
     meta.time_unit = unit_name(_unescaped(values.get("tunit"))) or "second"
-    meta.channels = _channels(values, info)
 
 
 def _channels(values: dict[str, Any], info: ImageInfo) -> tuple[Channel, ...]:

@@ -13,6 +13,9 @@ from anisotile.images.metadata import Channel, Metadata, convert, positive, unit
 NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 TYPES = {name: name for name in ("uint8", "int8", "uint16", "int16", "uint32", "int32")}
 TYPES |= {"float32": "float", "float64": "double"}
+#: Elements, and attributes of channels and planes, that only OME-XML can hold.
+DESCRIPTIVE = ("Instrument", "Experimenter", "ROI", "AnnotationRef")
+ACQUISITION = ("DeltaT", "ExposureTime", "EmissionWavelength", "ExcitationWavelength")
 
 
 def _pixels_of(image: Element) -> Element:
@@ -20,10 +23,14 @@ def _pixels_of(image: Element) -> Element:
 
 
 def read_metadata(xml: str, series: int, meta: Metadata) -> None:
-    images = ElementTree.fromstring(xml).findall("{*}Image")
+    root = ElementTree.fromstring(xml)
+    images = root.findall("{*}Image")
     number = [i for i, image in enumerate(images) if image.find("{*}Pixels/{*}TiffData") is not None][series]
     pixels = _pixels_of(images[number])
     meta.native["ome"] = xml, number
+    described = any(root.find(f".//{{*}}{tag}") is not None for tag in DESCRIPTIVE)
+    if described or any(key in element.attrib for element in pixels for key in ACQUISITION):
+        meta.extras["ome"] = "OME acquisition details and annotations"
     meta.title = images[number].get("Name")
     sizes = {
         a: (pixels.get(f"PhysicalSize{a}"), unit_name(pixels.get(f"PhysicalSize{a}Unit", "µm")))
@@ -35,8 +42,10 @@ def read_metadata(xml: str, series: int, meta: Metadata) -> None:
     meta.time_unit = unit_name(pixels.get("TimeIncrementUnit", "s"))
     for plane in pixels.findall("{*}Plane")[:1]:
         for a in "ZYX":
-            if math.isfinite(position := float(plane.get(f"Position{a}", "nan"))):
-                meta.origin[a] = convert(position, unit_name(plane.get(f"Position{a}Unit")), meta.unit)
+            position, unit = float(plane.get(f"Position{a}", "nan")), unit_name(plane.get(f"Position{a}Unit"))
+            # With no pixel size, positions count pixels.
+            if math.isfinite(position) and (meta.unit or not unit):
+                meta.origin[a] = convert(position, unit, meta.unit)
     channels = []
     for channel in pixels.findall("{*}Channel"):
         colour = channel.get("Color", "")
@@ -46,11 +55,19 @@ def read_metadata(xml: str, series: int, meta: Metadata) -> None:
     meta.channels = tuple(channels)
 
 
+def _counts(info: ImageInfo, samples: int) -> dict[str, int]:
+    """How many pages there are along each axis. Q counts as T."""
+    return {"T": info.length("T") * info.length("Q"), "C": info.channels // samples, "Z": info.length("Z")}
+
+
+def _sizes(info: ImageInfo) -> dict[str, str]:
+    return {f"Size{a}": str(n) for a, n in _counts(info, 1).items()}
+
+
 def description(info: ImageInfo, meta: Metadata, order: str, samples: int, interleaved: bool) -> bytes:
-    """`order` has T, C and Z from the slowest to the fastest through the pages. Q counts as T."""
-    counts = {"T": info.length("T") * info.length("Q"), "C": info.channels // samples, "Z": info.length("Z")}
-    sizes = {f"Size{a}": str(n) for a, n in (counts | {"C": info.channels}).items()}
-    root = _inherited(meta, sizes, samples) if "ome" in meta.native else None
+    """`order` has T, C and Z from the slowest to the fastest through the pages."""
+    counts, sizes = _counts(info, samples), _sizes(info)
+    root = inherited(info, meta, samples)
     if root is None:
         root = _fresh(meta, counts, samples)
     pixels = _pixels_of(root.findall("Image")[0])
@@ -72,7 +89,7 @@ def description(info: ImageInfo, meta: Metadata, order: str, samples: int, inter
 def _fresh(meta: Metadata, counts: dict[str, int], samples: int) -> Element:
     root = Element("OME", xmlns=NAMESPACE, Creator="anisotile")
     image = SubElement(root, "Image", ID="Image:0", **({"Name": meta.title} if meta.title else {}))  # type: ignore[arg-type]
-    if text := meta.native.get("slide"):
+    if text := meta.native.get("slide") or meta.native.get("description", b"").decode(errors="replace"):
         SubElement(image, "Description").text = text
     pixels = SubElement(image, "Pixels", ID="Pixels:0")
     if symbol := unit_symbol(meta.unit):
@@ -92,8 +109,10 @@ def _fresh(meta: Metadata, counts: dict[str, int], samples: int) -> Element:
     return root
 
 
-def _inherited(meta: Metadata, sizes: dict[str, str], samples: int) -> Element | None:
+def inherited(info: ImageInfo, meta: Metadata, samples: int) -> Element | None:
     """The input's XML without its other images and its storage; None if the planes are no longer the same."""
+    if "ome" not in meta.native:
+        return None
     xml, number = meta.native["ome"]
     root = ElementTree.fromstring(xml)
     namespace = root.tag[1:].partition("}")[0]
@@ -104,7 +123,7 @@ def _inherited(meta: Metadata, sizes: dict[str, str], samples: int) -> Element |
     images = root.findall("Image")
     image, pixels = images[number], _pixels_of(images[number])
     per_pixel = {int(channel.get("SamplesPerPixel", 1)) for channel in pixels.findall("Channel")} or {samples}
-    if any(pixels.get(key) != size for key, size in sizes.items()) or per_pixel != {samples}:
+    if any(pixels.get(key) != size for key, size in _sizes(info).items()) or per_pixel != {samples}:
         return None
 
     def drop(parent: Element, unwanted: Any) -> None:
@@ -141,6 +160,8 @@ def _place(pixels: Element, meta: Metadata, counts: dict[str, int]) -> None:
             if f"Position{a}" not in plane.attrib:
                 plane.attrib |= {f"Position{a}": "0", f"Position{a}Unit": symbol}
             unit = plane.get(f"Position{a}Unit")
+            if unit_name(unit) and a not in meta.scale:
+                continue
             shift = (
                 start
                 if unit == "pixel"

@@ -1,4 +1,4 @@
-"""The pixels of TIFF pages. tifffile finds and decodes the strips and tiles; they are fetched here."""
+"""The pixels of TIFF pages. tifffile finds the strips and tiles; they are fetched here."""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from anisotile.errors import InputError
+from anisotile.images.formats.tiff.codecs import decoder
 from anisotile.images.grid import Need, chunk_counts, needs_by_chunk
 from anisotile.images.raw import fill_raw, raw_chunks
 from anisotile.images.storage import Damage, File
-
-#: Codecs that decode from a view of a larger buffer. The others are given bytes of their own.
-TAKE_VIEWS = (1, 5, 8, 32946, 50000)
 
 
 class Pages:
@@ -29,9 +27,6 @@ class Pages:
         self.offsets = [np.array(frame.dataoffsets, np.uint64) for _, frame in frames]
         self.lengths = [np.array(frame.databytecounts, np.uint64) for _, frame in frames]
         self.tables = [frame.jpegtables or key.jpegtables for _, frame in frames]
-        self.jpeg_header = key.jpegheader
-        self.takes_views = key.compression in TAKE_VIEWS and key.fillorder == 1
-        self.decode = key.decode
         #: What a strip or tile that was never stored holds.
         self.empty: float = 0
         self.run = bool(run)
@@ -50,7 +45,13 @@ class Pages:
         for number, file in enumerate(self.files):
             self._check(number, file, page_bytes * (run or 1))
         if not self.raw:
-            self._check_codec(self.files[0])
+            try:
+                self.decode = decoder(key)
+            except (ValueError, NotImplementedError) as error:
+                raise InputError(
+                    f"{self.files[0].name} is corrupt, or encoded in a way that cannot be read: {error}. "
+                    "Export it again."
+                ) from error
 
     def _is_contiguous(self, page: int) -> bool:
         offsets, lengths = self.offsets[page], self.lengths[page]
@@ -73,14 +74,6 @@ class Pages:
             end = int((offsets.astype(np.float64) + lengths)[lengths > 0].max(initial=0))
         if end > file.size:
             raise Damage(f"its pixels reach to byte {end:,}, but the file has {file.size:,}")
-
-    def _check_codec(self, file: File) -> None:
-        try:
-            self.decode(None, 0)
-        except (ValueError, NotImplementedError) as error:
-            raise InputError(
-                f"{file.name} is corrupt, or encoded in a way that cannot be read: {error}. Export it again."
-            ) from error
 
     @property
     def decoded_bytes(self) -> int:
@@ -112,12 +105,7 @@ class Pages:
             stored = file.read_ranges([segment[:2] for segment in segments])
             for data, (_, _, page, number, parts) in zip(stored, segments, strict=True):
                 try:
-                    pixels = self.decode(
-                        data if self.takes_views else bytes(data),
-                        number,
-                        jpegtables=self.tables[page],
-                        jpegheader=self.jpeg_header,
-                    )[0]
+                    pixels = self.decode(data, number, self.tables[page])
                 except (RuntimeError, ValueError) as error:
                     raise Damage(
                         f"strip or tile {number} of page {page} cannot be decoded ({error})"

@@ -11,6 +11,7 @@ from typing import Any
 
 import tifffile
 
+from anisotile.images.formats.tiff import filesets
 from anisotile.images.storage import Damage, File, Stream
 
 _complaints: ContextVar[list[logging.LogRecord] | None] = ContextVar("complaints", default=None)
@@ -41,7 +42,7 @@ def parsed(file: File) -> Iterator[tifffile.TiffFile]:
     complaints: list[logging.LogRecord] = []
     token = _complaints.set(complaints)
     try:
-        with tifffile.TiffFile(Stream(file) if file.remote else file.path) as tiff:  # type: ignore[arg-type]
+        with _open(file) as tiff:
             _check_chain(tiff)
             _check_planes(tiff)
             _ignore_stale_shape(tiff)
@@ -52,6 +53,23 @@ def parsed(file: File) -> Iterator[tifffile.TiffFile]:
     finally:
         _complaints.reset(token)
     _raise_damage(complaints)
+
+
+def _open(file: File) -> Any:
+    def opened(xml: str | None) -> Any:
+        source: Any = Stream(file) if file.remote else file.path
+        return tifffile.TiffFile(source, omexml=xml)
+
+    with contextlib.ExitStack() as cleanup:
+        tiff = cleanup.enter_context(opened(None))
+        if xml := filesets.own_xml(tiff.ome_metadata or "", file):
+            tiff = opened(xml)
+        else:
+            cleanup.pop_all()
+    if tiff.is_ome and "BinaryOnly" not in tiff.ome_metadata:
+        # tifffile would prefer Micro-Manager's index, which has no calibration and joins the positions.
+        tiff.is_mmstack = False
+    return tiff
 
 
 def _check_chain(tiff: Any) -> None:

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,11 +12,11 @@ from numpy.typing import NDArray
 
 from anisotile.errors import InputError
 from anisotile.images.base import Region
-from anisotile.images.formats.tiff import geotiff, imagej, ome, tags
+from anisotile.images.formats.tiff import geotiff, imagej, ome, tags, vendors
 from anisotile.images.formats.tiff.pages import Pages
 from anisotile.images.formats.tiff.parsing import parsed
 from anisotile.images.grid import Need, replaced, shape_of
-from anisotile.images.metadata import Channel, held_value, positive
+from anisotile.images.metadata import held_value
 from anisotile.images.reader import Reader, Request, check_dtype, distinct_axes, refuse_labels
 from anisotile.images.storage import Damage, File
 
@@ -25,19 +24,7 @@ GREY, RGB, PALETTE, YCBCR = 1, 2, 3, 6
 JPEG = (6, 7, 33007, 34892)
 #: Aperio's JPEG 2000 of YCbCr, which the codec turns into RGB.
 APERIO_YCBCR = 33003
-MICROSCOPY = {
-    "imagej",
-    "ome",
-    "lsm",
-    "stk",
-    "fluoview",
-    "micromanager",
-    "scanimage",
-    "metaseries",
-    "nih",
-    "sis",
-}
-MICROSCOPY |= {"fei", "sem", "tvips", "qpi", "andor"}
+MICROSCOPY = vendors.INSTRUMENTS | {"imagej", "ome"}
 
 
 class TiffReader(Reader):
@@ -74,6 +61,9 @@ class TiffReader(Reader):
                 f"{self.name} is corrupt, or holds a type of value that cannot be read. Export it again."
             )
         shape, axes = tuple(series.shape), series.axes
+        if series.kind == "shaped" and axes.endswith("QYX") and '"axes"' not in key.shaped_description:
+            # tifffile stores an array of (Y, X, 2) as many pages that are two pixels wide.
+            axes = self.name_axes(shape)
         if "C" not in axes:
             axes = axes.replace("E", "C", 1)
         if series.dataoffset is not None and not series.is_multifile:
@@ -129,11 +119,20 @@ class TiffReader(Reader):
         elif tiff.is_imagej:
             imagej.read_metadata(tiff, self.info, meta)
         else:
-            self._read_vendor_metadata(tiff, series)
+            vendors.read_metadata(tiff, series, meta)
+            tags.read_description(tiff, series, meta)
+        if tiff.flags & vendors.INSTRUMENTS:
+            meta.extras["instrument"] = "instrument's own metadata"
+        if series.kind != "ome" and "BinaryOnly" in (tiff.ome_metadata or ""):
+            self.notices.append(
+                f"The OME metadata of {self.name} is in another file, which must lie beside it on disk. "
+                "Without that, its axes and calibration may be missing."
+            )
         notes = geotiff.read_metadata(key, meta)
         notes = first.tags.valueof(tags.NOTES, notes)
         meta.has_pyramid = len(series.levels) > 1
-        converted = key.photometric == YCBCR and (key.compression in JPEG or key.compression == APERIO_YCBCR)
+        converted = key.photometric == YCBCR and key.compression in (*JPEG, APERIO_YCBCR)
+        converted = converted and key.planarconfig == 1
         meta.rgb = key.photometric == RGB or converted
         if key.photometric not in (GREY, RGB, PALETTE) and not converted:
             meta.native["photometric"] = key.photometric.name if key.photometric in (0, 5, 6, 8) else None
@@ -148,37 +147,15 @@ class TiffReader(Reader):
         if self.pages.absent:
             self._allow_absent()
 
-    def _read_vendor_metadata(self, tiff: Any, series: Any) -> None:
-        key, meta = series.keyframe, self.meta
-        if tiff.is_svs:
-            meta.native["slide"] = text = tiff.pages.first.description
-            size = re.search(r"\|\s*MPP = ([\d.,]+)", text)
-            if size and series is tiff.series[0]:
-                meta.set_lengths(dict.fromkeys("YX", (size[1].replace(",", "."), "micrometer")))
-        elif tiff.is_lsm:
-            values = tiff.lsm_metadata
-            meta.set_lengths({a: (values[f"VoxelSize{a}"] * 1e6, "micrometer") for a in "ZYX"})
-            meta.time_step, meta.time_unit = positive(values.get("TimeIntervall")), "second"
-            colours = values.get("ChannelColors") or {}
-            pairs = zip(colours.get("ColorNames", ()), colours.get("Colors", ()), strict=False)
-            meta.channels = tuple(Channel(name, bytes(colour[:3]).hex().upper()) for name, colour in pairs)
-        elif (
-            series.kind in ("generic", "uniform")
-            and 270 in key.tags
-            and not key.flags & (MICROSCOPY | {"shaped"})
-        ):
-            meta.native["description"] = tags.raw_text(key.tags[270])
-        if series.kind not in ("generic", "uniform", "shaped") and meta.scale:
-            meta.native.setdefault("slide", "")
-
     def _read_notes(self, notes: dict[str, Any]) -> None:
         if notes.get("version") != tags.NOTES_VERSION:
             return
         self.info = replace(self.info, record=dict(notes["record"]))
         # Other descriptions drop axes of length 1, and cannot name independent planes.
         shape, axes = tuple(notes["shape"]), notes["axes"]
-        same = [n for n in shape if n > 1] == [n for n in self.info.shape if n > 1]
-        if same and len(axes) == len(shape) and distinct_axes(axes) == axes:
+        sound = len(axes) == len(shape) and distinct_axes(axes) == axes
+        # GDAL keeps the notes when it interleaves the bands, and in a cube the lengths do not show that.
+        if sound and _layout(shape, axes) == _layout(self.info.shape, self.info.axes):
             before = self.info
             self._map_axes(shape, axes)
             self.info = replace(before, shape=shape, axes=self.info.axes, chunks=self.info.chunks)
@@ -192,9 +169,11 @@ class TiffReader(Reader):
             grey or tiff.flags & MICROSCOPY or self.info.record
         ):
             raise refuse_labels(self.name)
-        if ramp or tiff.flags & MICROSCOPY or self.info.record or "S" in self.info.axes:
+        if ramp or tiff.flags & MICROSCOPY or self.info.record:
             self.meta.palette = table
             return
+        if "S" in self.info.axes:
+            raise InputError(f"{self.name} has indexed colours and further samples. Convert it to RGB first.")
         # Some programs store 8-bit colours in the 16-bit table.
         self.colours = (table.T >> (8 if table.max() > 255 else 0)).astype(np.uint8)
         self.meta.rgb = True
@@ -250,3 +229,7 @@ class TiffReader(Reader):
 
     def stamps(self) -> list[Any]:
         return [file.stamp for file in self._files.values()]
+
+
+def _layout(shape: Sequence[int], axes: str) -> list[tuple[int, bool]]:
+    return [(n, letter in "YX") for n, letter in zip(shape, axes, strict=True) if n > 1]

@@ -14,9 +14,12 @@ NOTES_VERSION = 1
 ORIENTATION, ICC = 274, 34675
 #: Document name, make, model, date, artist and copyright.
 CREDITS = (269, 271, 272, 306, 315, 33432)
+#: XMP, IPTC, EXIF and GPS.
+CAMERA_TAGS = (700, 33723, 34665, 34853)
 INCH, CENTIMETRE = 2, 3
 #: A coarser resolution in inches is a setting for printers, not a calibration.
 PRINT_DPI = 1200
+SHAPED_KEYS = ("shape", "axes", "truncated")
 
 
 def raw_text(tag: Any) -> bytes:
@@ -57,6 +60,22 @@ def read_metadata(page: Any, meta: Metadata) -> None:
     orientation = tags.valueof(ORIENTATION, 1)
     meta.orientation = int(orientation) if orientation in range(1, 9) else 1
     meta.native["credits"] = {c: raw_text(tags[c]) for c in CREDITS if c in tags and tags[c].dtype == 2}
+    if any(code in tags for code in CAMERA_TAGS):
+        meta.extras["camera tags"] = "EXIF, XMP or IPTC tags"
+
+
+def read_description(tiff: Any, series: Any, meta: Metadata) -> None:
+    """Free text, or what a user of tifffile added to its JSON."""
+    key = series.keyframe
+    if series.kind == "shaped":
+        entries: dict[str, Any] = next(iter(tiff.shaped_metadata[tiff.series.index(series) :]), {})
+        if own := {name: value for name, value in entries.items() if name not in SHAPED_KEYS}:
+            meta.native["shaped"] = own
+    if series.kind in ("generic", "uniform", "shaped") and not key.is_ome:
+        texts = [raw_text(tag) for tag in key.tags.getall(270, ()) if tag.dtype == 2]
+        if text := next((text for text in texts if not text.startswith((b'{"shape"', b"shape="))), b""):
+            meta.native["description"] = text
+    meta.extras |= {kind: "description" for kind in ("shaped", "description") if kind in meta.native}
 
 
 def common_tags(meta: Metadata) -> list[Tag]:

@@ -16,6 +16,7 @@ from anisotile.images.base import Image, Region
 from anisotile.images.formats.tiff import geotiff, imagej, ome, tags
 from anisotile.images.formats.tiff.tiles import FLOATING_POINT, HORIZONTAL, RUN_BYTES, Encoding, Tiling
 from anisotile.images.grid import chunk_counts
+from anisotile.images.metadata import LENGTHS, TIMES
 from anisotile.images.writing import Assembly, SingleFileWriter
 
 TILE_SIDE = 512
@@ -67,7 +68,9 @@ class TiffWriter(SingleFileWriter):
             return "imagej"
         described = {"ome", "imagej", "slide"} & set(meta.native) or meta.channels
         calibrated = meta.unit and ("resolution" not in meta.native or any(meta.origin.values()))
-        return "ome" if (described or calibrated) and info.dtype.name in ome.TYPES else "plain"
+        return (
+            "ome" if (described or calibrated or meta.time_step) and info.dtype.name in ome.TYPES else "plain"
+        )
 
     def _lay_out(self) -> None:
         axes, shape = self.info.axes, self.info.shape
@@ -125,14 +128,19 @@ class TiffWriter(SingleFileWriter):
         return table if fits and self.samples == 1 and self.encoding.compression != "jpeg" else None
 
     def _kept(self) -> tuple[str, ...]:
-        calibration = self.kind in ("ome", "imagej")
+        meta, calibration = self.meta, self.kind in ("ome", "imagej")
+        measured, in_full = meta.unit in LENGTHS, calibration or "Z" not in meta.scale
+        inherits = self.kind == "ome" and ome.inherited(self.info, meta, self.samples) is not None
         kept = {
-            "pixel size": calibration or self.kind == "geo" or "Z" not in self.meta.scale,
+            "pixel size": self.kind in ("imagej", "geo") or (measured and in_full) or inherits,
             "position": calibration,
-            "time step": calibration,
-            "channel names": (calibration and self.samples == 1)
-            or self.kind == "geo"
-            or "ome" in self.meta.native,
+            "time step": self.kind == "imagej" or (calibration and meta.time_unit in TIMES),
+            "alpha": self.samples > 1,
+            "ome": inherits,
+            "imagej": self.kind == "imagej",
+            "shaped": self.kind == "plain",
+            "description": self.kind != "imagej",
+            "channel names": (calibration and self.samples == 1) or self.kind == "geo" or inherits,
             "channel colours": self.kind == "imagej" or (calibration and self.samples == 1) or self.rgb,
             "display table": self.palette is not None,
             "mask": self.pages == 1 and self.kind in ("geo", "plain"),
@@ -270,7 +278,10 @@ class TiffWriter(SingleFileWriter):
             return ome.description(self.info, self.meta, self.ome_order, self.samples, self.interleaved), []
         if self.kind == "imagej":
             return imagej.description(self.info, self.meta)
-        simple = self.pages == 1 and (self.kind == "geo" or len(self.order) == 2 + (self.samples > 1))
-        if simple and (self.kind == "geo" or set(self.info.axes) <= set("YXS")):
+        flat = len(self.order) == 2 + (self.samples > 1) and set(self.info.axes) <= set("YXS")
+        if self.pages == 1 and (self.kind == "geo" or (flat and "shaped" not in self.meta.native)):
             return self.meta.native.get("description"), []
-        return json.dumps(self._stored_axes()).encode(), []
+        entries = self._stored_axes() | self.meta.native.get("shaped", {})
+        if text := self.meta.native.get("description"):
+            entries["description"] = text.decode(errors="replace")
+        return json.dumps(entries).encode(), []

@@ -16,7 +16,6 @@ from anisotile.images.formats.zarr.levels import (
     array_document,
     store_document,
 )
-from anisotile.images.formats.zarr.plain import ZarrWriter
 from anisotile.images.grid import sample_windows
 from anisotile.images.metadata import LENGTHS, TIMES, Channel, Metadata, convert, positive, unit_name
 from anisotile.images.output import Level
@@ -101,7 +100,7 @@ class NgffWriter(FileWriter):
     direct = True
     holds_pyramid = True
     compressions = tuple(COMPRESSIONS)
-    keeps = ZarrWriter.keeps
+    keeps = notes.KEPT
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         super().__init__(path, source, region, options)

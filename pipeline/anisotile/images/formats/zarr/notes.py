@@ -11,6 +11,9 @@ RECORD, NOTES = "anisotile", "anisotile_image"
 VERSION = 1
 SIMPLE_FIELDS = ("scale", "origin", "unit", "time_step", "time_unit", "rgb", "nodata")
 
+#: The kinds of metadata that any zarr output holds.
+KEPT = ("pixel size", "position", "time step", "channel names", "channel colours", "nodata value", "alpha")
+
 
 def attributes(info: ImageInfo, meta: Metadata, record: dict[str, Any]) -> dict[str, Any]:
     notes = {name: getattr(meta, name) for name in SIMPLE_FIELDS}

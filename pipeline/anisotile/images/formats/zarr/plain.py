@@ -10,7 +10,7 @@ from anisotile.images.writing import Assembly, FileWriter
 class ZarrWriter(FileWriter):
     direct = True
     compressions = tuple(COMPRESSIONS)
-    keeps = ("pixel size", "position", "time step", "channel names", "channel colours", "nodata value")
+    keeps = (*notes.KEPT, "zarr")
 
     def levels(self, location: str, chunks: tuple[int, ...]) -> list[Level]:
         (info,) = self.level_infos(chunks)

@@ -4,16 +4,20 @@ import base64
 import json
 import math
 import os
+import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from anisotile.errors import InputError
 from anisotile.images.formats.zarr import ngff, notes
 from anisotile.images.formats.zarr.array import ZarrArray
-from anisotile.images.grid import Need
-from anisotile.images.reader import Reader, Request, distinct_axes
+from anisotile.images.grid import Need, region_of
+from anisotile.images.metadata import LENGTHS, unit_name
+from anisotile.images.reader import Reader, Request, distinct_axes, few
 from anisotile.images.remote import filesystem, is_web, with_retries
 from anisotile.images.storage import Damage, File
 
@@ -27,6 +31,7 @@ DIMENSIONS = {
 }
 #: Attributes that refer to other arrays, or that we write anew.
 STALE = ("_ARRAY_DIMENSIONS", "_FillValue", "coordinates", "grid_mapping", notes.RECORD, notes.NOTES)
+MAX_COORDINATES = 10**7
 
 
 @dataclass(frozen=True)
@@ -78,9 +83,17 @@ class ZarrReader(Reader):
         node = find_node(self.file)
         if node is None:
             raise Damage("it has no zarr metadata")
+        group = node.folder if node.array is None else self.file.parent
         if node.array is None and "multiscales" not in node.ome:
             paths = self._members(node)
+            if find_node(group / "OME"):
+                self.meta.extras["ome store"] = "OME/METADATA.ome.xml"
             node = _child(node, paths[self.choose_series([repr(path) for path in paths])])
+        if "image-label" in node.ome:
+            raise InputError(
+                f"{self.name} holds the labels of a segmentation, and a mean of labels means nothing. "
+                "Denoise the image that was segmented instead."
+            )
         self.attributes = node.attributes
         pyramidal = node.array is None
         full = _child(node, node.ome["multiscales"][0]["datasets"][0]["path"]) if pyramidal else node
@@ -92,9 +105,13 @@ class ZarrReader(Reader):
             if len(axes) != len(array.shape) or not {"Y", "X"} <= set(axes):
                 raise Damage(f"its axes, {axes}, do not describe an image of shape {array.shape}")
             ngff.read_metadata(node.ome, axes, self.meta)
+            if find_node(node.folder / "labels"):
+                self.meta.extras["labels"] = "label images"
         else:
-            axes = self._plain_axes(full.array)
+            axes = self._plain_axes(_dimensions(full))
             self._read_conventions(full.array)
+            if notes.NOTES not in node.attributes and len(_dimensions(full)) == len(axes):
+                self._read_coordinates(group, axes, _dimensions(full))
         own = notes.apply(node.attributes, self.meta, calibration=not pyramidal)
         self.describe(array.shape, axes, array.dtype, array.chunks, **own)
         self.check_decodable(math.prod(array.chunks) * array.dtype.itemsize)
@@ -115,19 +132,29 @@ class ZarrReader(Reader):
                 while find_node(group.folder / str(len(paths))):
                     paths.append(str(len(paths)))
         else:
-            for name in sorted(_names_in(group.folder)):
-                child = find_node(group.folder / name)
-                if child and (len(child.array["shape"]) > 1 if child.array else "multiscales" in child.ome):
-                    paths.append(name)
+            found = {name: find_node(group.folder / name) for name in sorted(_names_in(group.folder))}
+            children = {name: child for name, child in found.items() if child}
+            # A swath's latitudes are as two-dimensional as its image.
+            auxiliary = {
+                name
+                for node in (group, *children.values())
+                for key in ("coordinates", "bounds")
+                for name in str(node.attributes.get(key, "")).split()
+            }
+            paths = [
+                name
+                for name, child in children.items()
+                if name not in auxiliary
+                and (len(child.array["shape"]) > 1 if child.array else "multiscales" in child.ome)
+            ]
         if not paths:
             raise InputError(
                 f"{self.name} is a zarr group with no image directly in it. Give the path of an array."
             )
         return paths
 
-    def _plain_axes(self, document: dict[str, Any]) -> str:
+    def _plain_axes(self, names: Sequence[str]) -> str:
         shape = self.array.shape
-        names = document.get("dimension_names") or self.attributes.get("_ARRAY_DIMENSIONS") or ()
         letters = "".join(
             next((a for a, known in DIMENSIONS.items() if str(n).lower() in known), "Q") for n in names
         )
@@ -152,8 +179,27 @@ class ZarrReader(Reader):
             # 0 is zarr's default, and so declares nothing.
             value = document.get("fill_value") or None
         self.meta.nodata = None if value is None else str(value)
-        self.meta.native["zarr"] = {key: value for key, value in attributes.items() if key not in STALE}
-        if {"grid_mapping", "_CRS"} & set(attributes):
+        self.meta.native["zarr"] = own = {key: value for key, value in attributes.items() if key not in STALE}
+        if own:
+            self.meta.extras["zarr"] = f"attributes ({few(sorted(own))})"
+
+    def _read_coordinates(self, group: File, axes: str, names: Sequence[str]) -> None:
+        """Pixel sizes from the arrays that xarray names after the dimensions."""
+        sizes: dict[str, Any] = {}
+        placed = bool({"grid_mapping", "_CRS"} & set(self.attributes))
+        for letter, name, length in zip(axes, names, self.array.shape, strict=True):
+            node = find_node(group / name) if re.fullmatch(r"\w+", str(name)) else None
+            if node and node.array and node.array["shape"] == [length]:
+                placed = True
+                unit = unit_name(node.attributes.get("units"))
+                if letter in "ZYX" and (unit in LENGTHS or (unit is None and name.upper() == letter)):
+                    sizes[letter] = _even_step(node), unit
+        # Coordinates with no unit beside others that have one merely count.
+        if {"Y", "X"} <= set(sizes):
+            self.meta.set_lengths(
+                {a: pair for a, pair in sizes.items() if bool(pair[1]) == bool(sizes["X"][1])}
+            )
+        if placed:
             self.notices.append(
                 f"The coordinates of {self.name} are in other arrays, and do not reach the output. "
                 "To keep them, pass it to anisotile.denoise as an xarray, or convert it with gdal_translate."
@@ -164,6 +210,25 @@ class ZarrReader(Reader):
 
     def stamps(self) -> list[Any]:
         return [self.attributes, self.array.document, self.array.stamps()]
+
+
+def _dimensions(node: Node) -> Sequence[str]:
+    return (node.array or {}).get("dimension_names") or node.attributes.get("_ARRAY_DIMENSIONS") or ()
+
+
+def _even_step(node: Node) -> float | None:
+    """The distance between the values of a coordinate, if they are numbers and it is always the same."""
+    assert node.array
+    try:
+        array = ZarrArray(node.folder, node.array, complete=False)
+    except InputError:
+        return None
+    if not 1 < array.shape[0] <= MAX_COORDINATES:
+        return None
+    values = np.empty(array.shape)
+    array.fill([(values, region_of(array.shape))])
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    return float(f"{abs(step):.7g}") if np.allclose(np.diff(values), step, rtol=0.01, atol=0) else None
 
 
 def _names_in(folder: File) -> list[str]:

@@ -1,0 +1,52 @@
+"""OME-TIFF files that share one OME-XML, as the positions of an experiment do."""
+
+import os
+import re
+from xml.etree import ElementTree
+
+import tifffile
+
+from anisotile.images import registry
+from anisotile.images.storage import File
+
+
+def own_xml(xml: str, file: File) -> str | None:
+    """The set's OME-XML, with storage only for the images that this file has a part in.
+
+    None if the file's own XML will do. Otherwise every file of a set would open as the set's first image.
+    """
+    if "BinaryOnly" not in xml and len(set(re.findall(r"""FileName=("[^"]*"|'[^']*')""", xml))) < 2:
+        return None
+    root = ElementTree.fromstring(xml)
+    uuid, name = root.get("UUID"), os.path.basename(file.name)
+    if (pointer := root.find("{*}BinaryOnly")) is not None:
+        if (shared := _companion(file, pointer.get("MetadataFile", ""))) is None:
+            return None
+        root = ElementTree.fromstring(shared)
+        # tifffile takes the root's UUID for that of the file in hand.
+        root.attrib.pop("UUID", None)
+        root.attrib |= {"UUID": uuid} if uuid else {}
+
+    def is_here(data: ElementTree.Element) -> bool:
+        link = data.find("{*}UUID")
+        if link is None:
+            return pointer is None
+        return link.text == uuid if uuid else link.get("FileName") == name
+
+    images = root.findall("{*}Image/{*}Pixels")
+    others = [pixels for pixels in images if not any(map(is_here, pixels.findall("{*}TiffData")))]
+    if len(others) == len(images) or (pointer is None and not others):
+        return None
+    for pixels in others:
+        pixels[:] = [child for child in pixels if not child.tag.endswith("TiffData")]
+    return ElementTree.tostring(root, encoding="unicode")
+
+
+def _companion(file: File, name: str) -> str | bytes | None:
+    companion = File(os.path.join(os.path.dirname(file.path), os.path.basename(name)))
+    if file.remote or not os.path.isfile(companion.path):
+        return None
+    if registry.format_of(companion.head) is not registry.TIFF:
+        return companion.read()
+    with tifffile.TiffFile(companion.path) as tiff:
+        return tiff.ome_metadata
