@@ -1,4 +1,4 @@
 # For radar, ultrasound and OCT. Set noise.scale to amplitude or db unless the values are intensities.
-method: {name: tensor, presmooth: 0.7, guide: log}
+method: {name: tensor, presmooth: 0.7}
 noise:
   model: speckle

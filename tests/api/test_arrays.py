@@ -78,6 +78,8 @@ def test_three_axes_are_a_volume():
         (NOISY, {"method": "heat", "k": 1}, "not used by heat"),
         (NOISY, {"presmoth": 1}, r"Did you mean presmooth\?"),
         (NOISY, {"dt": 0.3}, "only up to 0.25"),
+        (NOISY.clip(0, 255).astype("u1"), {"nodata": -5}, "no pixel of type uint8"),
+        (xr.DataArray(STACK, dims=("time", "z", "x")), {}, "which of the dimensions"),
         (NOISY, {"workers": 0}, "execution.workers is 0"),
     ],
 )
@@ -140,6 +142,13 @@ def test_xarray_axes_follow_the_names(dims, axes):
     result = diffuse(array, **FIXED)
     xr.testing.assert_identical(result, array.copy(data=diffuse(STACK, axes=axes, **FIXED)))
     assert diffuse(array.chunk(20), **FIXED).chunks is not None
+
+
+def test_channel_axis_leaves_the_other_dimensions_their_meaning():
+    array = xr.DataArray(np.stack([STACK, STACK[::-1]]), dims=("time", "dye", "y", "x"))
+    expected = diffuse(array.values, axes="TCYX", **FIXED)
+    np.testing.assert_array_equal(diffuse(array, channel_axis=1, **FIXED), expected)
+    np.testing.assert_array_equal(diffuse(xr.DataArray(NOISY, dims=("time", "x")), **FIXED), expected[0, 0])
 
 
 def test_rioxarray_bands_and_nodata(samples):

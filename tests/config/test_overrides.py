@@ -43,6 +43,9 @@ def test_an_override_replaces_the_key_it_excludes(overrides):
         ("method=tensor", "method", "tensor"),
         ("method=tensor", "conductance", {"k": 9}),
         ("method=heat", "conductance", None),
+        ("method=null", "method", "perona-malik"),
+        ("schedule=null", "schedule", None),
+        ("stages=[{method: null}]", "method", "perona-malik"),
         ("image.nodata=None", "image", {"nodata": "none"}),
         ("write.ngff=0.5", "write", {"ngff": "0.5"}),
         ("write.pyramid=no", "write", {"pyramid": False}),
@@ -60,6 +63,13 @@ def test_an_override_that_the_new_method_cannot_use_is_an_error_in_either_order(
 
 def test_a_new_noise_model_drops_the_old_ones_numbers():
     assert load_config({"noise": {"sigma": 3}}, ["noise.model=poisson"])["noise"] == {"model": "poisson"}
+
+
+def test_a_noise_level_that_k_ignores_earns_a_notice(caplog):
+    load_config({**BASE, "noise": {"sigma": 3}})
+    assert not caplog.text
+    load_config(BASE, ["noise.sigma=50"])
+    assert "noise.sigma has no effect" in caplog.text
 
 
 def test_overrides_find_their_stage():

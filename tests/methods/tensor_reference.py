@@ -21,11 +21,18 @@ def reference(values, stage, weights=None):
 def diffused(u, stage, weights):
     for step in range(stage.steps):
         change = stage.dt[0] * rate(u, stage, np.array(stage.k) * stage.k_decay**step, weights)
-        u = u + change
-        for channel, own, guide in zip(u, change, stage.guides, strict=True):
+        before, u = u, u + change
+        for channel, old, guide in zip(u, before, stage.guides, strict=True):
             if guide.model == "speckle":
-                channel[(channel < 0) & (own != 0)] = 0
+                channel[...] = np.where(channel == old, old, np.maximum(channel, speckle_floor(old)))
     return u
+
+
+def speckle_floor(u):
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(u, 1, "symmetric"), (3,) * u.ndim)
+    least, most = (extreme.reduce(windows.reshape(*u.shape, -1), axis=-1) for extreme in (np.fmin, np.fmax))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(least > 0, least * (1 - least / most), 0)
 
 
 def rate(u, stage, thresholds, weights):

@@ -100,6 +100,16 @@ def test_speckle_stays_non_negative_beside_zeros():
     assert result.std() < 0.9 * image.std()
 
 
+@pytest.mark.parametrize("contrast", [10, 30, 100, 10_000])
+def test_speckle_leaves_no_holes_along_a_coast(contrast):
+    y, x = np.mgrid[:200, :200]
+    clean = np.where((x + 0.4 * y) % 90 < 45, 0.3 / contrast, 0.3)
+    noisy = (clean * np.random.default_rng(0).gamma(4, 1 / 4, clean.shape)).astype(np.float32)
+    result = anisotile.diffuse(noisy, config="speckle")
+    assert (result / clean).min() > (noisy / clean).min()
+    assert result.mean() == pytest.approx(noisy.mean(), rel=5e-3)
+
+
 def test_coherence_closes_a_gap_in_a_stripe_and_keeps_the_stripes():
     y, x = np.indices((96, 96))
     stripes = (100 * np.sin((x + 0.4 * y) * 0.6)).astype(np.float32)
@@ -127,5 +137,5 @@ def test_the_defaults_remove_most_of_the_speckle(looks):
     noisy = (clean * rng.gamma(looks, 1 / looks, clean.shape)).astype(np.float32)
     result = anisotile.diffuse(noisy, "tensor", guide="log")
     assert np.median(abs(result / clean - 1)) < np.median(abs(noisy / clean - 1)) / 6
-    # Clamping at 0 adds a little.
+    # Limiting the undershoot adds a little.
     assert result.mean() == pytest.approx(noisy.mean(), rel=2e-3)

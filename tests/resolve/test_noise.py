@@ -112,3 +112,26 @@ def test_the_fill_of_a_landsat_scene_earns_a_notice(samples, caplog):
 
 def test_no_data_at_all_means_no_noise():
     assert resolved(np.full((40, 40), np.nan, np.float32))["conductance"]["k"] == 0
+
+
+@pytest.mark.parametrize("wild", [-3.4e38, 9.97e36, 1e9])
+@pytest.mark.parametrize("where", [np.s_[100, 100], np.s_[100], np.s_[:, 99:102]])
+def test_wild_pixels_do_not_spoil_the_measurement(wild, where, caplog):
+    even, shot = with_noise(scene(), 10), with_shot_noise(scene(), 4)
+    even[where] = shot[where] = wild
+    assert resolved(even)["noise"]["sigma"] == pytest.approx(10, rel=0.05)
+    assert resolved(shot)["noise"]["gain"] == pytest.approx(4, rel=0.15)
+    assert ("set image.nodata" in caplog.text) == (abs(wild) > 1e36)
+
+
+@pytest.mark.parametrize(("count", "background"), [(40, 10), (150, 10), (40, 0.5)])
+def test_a_few_bright_spots_show_shot_noise(count, background):
+    photons = np.zeros((256, 256))
+    photons[tuple(np.random.default_rng(1).integers(0, 256, (2, count)))] = 2800
+    noise = resolved(with_shot_noise(ndimage.gaussian_filter(photons, 1.5) + background))["noise"]
+    assert noise["gain"] == pytest.approx(1, rel=0.2)
+
+
+def test_sparse_counts_are_not_taken_for_clipped_noise():
+    counts = with_shot_noise(np.full((256, 256), 0.02))
+    assert resolved(counts, {})["noise"]["sigma"] < 3 * counts.std()

@@ -179,6 +179,8 @@ def run(
     """
     from anisotile.api.files import raise_failures, run_files
 
+    if not isinstance(input, str | os.PathLike) or not isinstance(output, str | os.PathLike):
+        raise ConfigError("run takes the paths of an input and an output. For an array, use denoise or diffuse.")
     summary = run_files(os.fspath(input), os.fspath(output), read_config(config), None, overwrite, progress)
     raise_failures(summary)
     return summary

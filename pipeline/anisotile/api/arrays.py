@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,11 @@ class _LazyImage(ArrayImage):
 
 
 def diffuse_array(array: Any, config: Config, axes: str | None, channel_axis: int | None) -> Any:
+    if _is_a(array, "xarray", "Dataset"):
+        raise InputError("The image is an xarray Dataset. Give one of its variables, or use Dataset.map.")
     if _is_a(array, "xarray", "DataArray"):
-        if axes is None and channel_axis is None and config.image.axes is None:
-            axes = _axes_of_dimensions(array.dims)
+        if axes is None and config.image.axes is None:
+            axes = _axes_of_dimensions(array.dims, channel_axis)
         declared = next(
             (array.attrs[key] for key in ("_FillValue", "nodata", "missing_value") if key in array.attrs),
             None,
@@ -61,21 +64,20 @@ def _diffuse(array: Any, config: Config, axes: str | None, channel_axis: int | N
             "The image is a masked dask array. Fill it with dask.array.ma.filled, and give nodata."
         )
     dtype = array.dtype.newbyteorder("=")
-    nodata: Any = declared if config.image.nodata is None else config.image.nodata
     info = ImageInfo(
         name="the array",
         shape=tuple(array.shape),
         axes=_axes(array.shape, axes or (config.image.axes if channel_axis is None else None), channel_axis),
         dtype=dtype,
         chunks=(1,) * array.ndim,
-        nodata=held_value(nodata, dtype) if isinstance(nodata, int | float | np.number) else None,
+        nodata=_nodata(config.image.nodata, declared, dtype),
         has_mask=masked,
     )
     job = resolve((_LazyImage if lazy else _MaskedImage if masked else ArrayImage)(array, info), config)
     if lazy:
         return lazy_result(job, array)
     result = compute_region(job, info.whole)
-    return np.ma.masked_array(result, np.ma.getmask(array).copy()) if masked else result
+    return np.ma.masked_array(result, np.ma.getmask(array).copy(), fill_value=array.fill_value) if masked else result
 
 
 def _is_a(value: Any, module: str, name: str) -> bool:
@@ -132,7 +134,7 @@ def _axes(shape: tuple[int, ...], axes: str | None, channel_axis: int | None) ->
     return axes
 
 
-def _axes_of_dimensions(dimensions: tuple[Any, ...]) -> str | None:
+def _axes_of_dimensions(dimensions: tuple[Any, ...], channel_axis: int | None) -> str | None:
     """Dimensions of unknown name are independent planes or, failing others, Y and X. None if no name is known."""
     known = {name: letter for letter, names in _DIMENSIONS.items() for name in names}
     letters: list[str] = []
@@ -141,7 +143,25 @@ def _axes_of_dimensions(dimensions: tuple[Any, ...]) -> str | None:
         letters.append("Q" if letter in letters else letter)
     if set(letters) <= {"Q"}:
         return None
+    if len(letters) == 2:
+        return "XY" if letters == ["X", "Y"] else "YX"
+    for axis, letter in enumerate(letters):
+        if channel_axis in (axis, axis - len(letters)) and letter not in "CS":
+            letters[axis] = "S" if "C" in letters else "C"
     for letter in "XY":
         if letter not in letters and "Q" in letters:
             letters[len(letters) - 1 - letters[::-1].index("Q")] = letter
+    if not {"Y", "X"} <= set(letters):
+        raise ConfigError(f"It is not clear which of the dimensions {dimensions} are Y and X. Give axes, as in 'TYX'.")
     return "".join(letters)
+
+
+def _nodata(given: Any, declared: Any, dtype: np.dtype[Any]) -> float | None:
+    """The value in the image's type. A declared one that no pixel can equal is common, and marks nothing."""
+    value: Any = declared if given is None else given
+    if not isinstance(value, Real) or not np.isfinite(float(value)):
+        return None
+    held = held_value(np.asarray(value).item(), dtype)
+    if held is None and given is not None:
+        raise ConfigError(f"nodata is {given}, which no pixel of type {dtype} can equal. Give a value of that type.")
+    return held

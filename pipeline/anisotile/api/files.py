@@ -113,8 +113,9 @@ def _run_one(
     faint = [level for level in job.noise_levels if 0 < level < _FAINT_NOISE]
     if rounded and faint and job.program.steps:
         notice(
-            f"The noise in {job.image.info.name} is only about {min(faint):.2g} grey levels, so rounding the result "
-            "to whole numbers undoes much of the gain. To keep it, set write.dtype to float32."
+            f"The noise in {job.image.info.name} is only about {min(faint):.2g} grey levels. Rounding the result to "
+            "whole numbers undoes much of the gain, and shifts dim areas by up to half a level, which can erase a "
+            "faint background. To prevent that, set write.dtype to float32."
         )
     summary = execute.run_job(job, output, roi=roi, overwrite=overwrite, progress=progress)
     names = {"input": job.image.info.name, "output": images.public_name(output)}

@@ -62,19 +62,22 @@ def notices() -> Iterator[None]:
 
 
 class _Pace:
-    """Tiles a second and time left. Tiles reused from an earlier run come first, and do not count."""
+    """Tiles a second and time left, timed from the first finished tile: before it come start-up and compiling."""
 
     def __init__(self) -> None:
-        self.first = (0.0, 0)
-        self.last: tuple[int, int] | None = None
+        self.first: tuple[float, int] | None = None
+        self.last = (0, 0)
 
     def __call__(self, done: int, total: int) -> str:
-        now = time.monotonic()
-        if self.last is None or done < self.last[0] or self.last[0] == self.last[1]:
-            self.first = now, done
+        now, pace = time.monotonic(), ""
+        if done < self.last[0] or self.last[0] == self.last[1]:
+            self.first = None
+        elif self.first is None:
+            self.first = (now, done) if done > self.last[0] else None
+        elif done > self.first[1] and now > self.first[0] + 1:
+            rate = (done - self.first[1]) / (now - self.first[0])
+            pace = f", {rate:.3g} tiles/s, {duration((total - done) / rate)} left"
         self.last = done, total
-        rate = (done - self.first[1]) / max(now - self.first[0], 1e-9)
-        pace = f", {rate:.3g} tiles/s, {duration((total - done) / rate)} left" if rate > 0 else ""
         return f"{done:,} of {total:,} tiles{pace}"
 
 

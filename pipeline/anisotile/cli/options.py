@@ -32,7 +32,7 @@ class Options:
     scheduler: str | None = None
     """threads, processes, a scheduler's address or file, or slurm."""
 
-    def settings(self, *more: str) -> "Config":
+    def settings(self, *compared: str) -> "Config":
         from anisotile.api.settings import read_config
         from anisotile.config.text import Key
 
@@ -45,7 +45,7 @@ class Options:
             for flag in names
             if getattr(self, flag) is not None
         }
-        return read_config(self.config, [*self.set, flags, *more])
+        return read_config(self.config, [*self.set, flags, *(Key.at(one, "--compare") for one in compared)])
 
     def region(self) -> tuple[int, int, int, int] | None:
         if self.roi is None:

@@ -38,7 +38,8 @@ def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable
             raise ConfigError(
                 f"--set {override}: a value is missing. Write key=value, as in conductance.k=20."
             )
-        draft.override({key: text.parse(value, f"--set {key}", numbered=False)}, "--set")
+        origin = override.origin if isinstance(override, text.Key) else "--set"
+        draft.override({key: text.parse(value, f"{origin} {key}", numbered=False)}, origin)
     return checked(draft)
 
 

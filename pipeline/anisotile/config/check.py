@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from anisotile.config.draft import Address, Draft, uses
 from anisotile.config.schema import GROUPS, STAGE_GROUPS, Config, StageConfig
 from anisotile.config.values import nearest, read_value
-from anisotile.errors import ConfigError
+from anisotile.errors import ConfigError, notice
 from anisotile.methods import METHODS
 
 #: The noise model that each key of `noise` describes.
@@ -40,6 +40,7 @@ def checked(draft: Draft) -> Config:
             groups[number, group][key] = _standard(group, key, value, entry.folder, draft.label(address))
     stages = tuple(_stage(draft, number, name, groups) for number, name in enumerate(names))
     _check_noise(draft, groups[None, "noise"], stages)
+    _notice_idle_noise(draft, groups[None, "noise"], stages)
     rest = {name: group(**groups[None, name]) for name, group in GROUPS.items() if groups[None, name]}
     config = Config(stages=stages, **rest)
     config._labels = {address: draft.label(address) for address in draft.entries}
@@ -109,3 +110,12 @@ def _check_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageConfig,
                 f"Set noise.model to {model}, or remove noise.{key}."
             )
         del noise[key]
+
+
+def _notice_idle_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageConfig, ...]) -> None:
+    """An earlier output's K is a number, so a new noise level would silently change nothing."""
+    with_k = [stage for stage in stages if stage.method.threshold]
+    idle = ["sigma", "looks", "grain", *(("gain", "offset") if noise.get("model") == "auto" else ())]
+    for key in idle if with_k and all(stage.has_absolute_threshold for stage in with_k) else ():
+        if key in noise and (None, "noise", key) in draft.overridden:
+            notice(f"noise.{key} has no effect, since K does not follow the noise here. Set conductance.k to auto.")

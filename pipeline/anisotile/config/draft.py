@@ -10,7 +10,7 @@ from anisotile.config.schema import GROUPS, STAGE_GROUPS
 from anisotile.config.text import MAX_DEPTH, Key
 from anisotile.config.values import as_key, as_name, is_null, nearest
 from anisotile.errors import ConfigError
-from anisotile.methods import METHODS
+from anisotile.methods import DEFAULT_METHOD, METHODS
 
 #: The stage's number (None outside the stages), the group, and the key.
 Address = tuple[int | None, str, str]
@@ -77,11 +77,13 @@ class Draft:
     def override(self, tree: Mapping[Any, Any], origin: str) -> None:
         """Set these keys, and drop the ones that they exclude."""
         leaves = list(_leaves(tree, (), Entry(tree, origin, os.getcwd())))
-        if any(
-            as_key(str(key)) == "stages" and isinstance(value, list | tuple) for key, value in tree.items()
-        ):
-            self._drop_stages()
-            self.stages = 1 + max(int(path[1]) for path, _ in leaves if path[0] == "stages")
+        for key, value in ((as_key(str(key)), value) for key, value in tree.items()):
+            if key == "stages" and (is_null(value) or isinstance(value, list | tuple)):
+                self._drop_stages()
+                self.stages = 1 if is_null(value) else len(value)
+            elif is_null(value):
+                self.entries = {at: entry for at, entry in self.entries.items() if at[1] != key or at[2] == "name"}
+                leaves += [(("method", "name"), Entry(DEFAULT_METHOD, origin))] * (key == "method")
         # The method first, since it decides what the other keys mean.
         for path, entry in sorted(leaves, key=lambda leaf: leaf[0][-2:] != ("method", "name")):
             if path == ("method", "name") and self.stages > 1:
@@ -100,7 +102,7 @@ class Draft:
 
     def method_name(self, number: int) -> str:
         entry = self.entries.get((number, "method", "name"))
-        name = as_name(str(entry.value)) if entry else "perona-malik"
+        name = as_name(str(entry.value)) if entry else DEFAULT_METHOD
         if entry and name not in METHODS:
             raise ConfigError(
                 entry.says(f"there is no method {str(entry.value)[:60]!r}. {nearest(name, METHODS)}")

@@ -8,7 +8,7 @@ from pydantic import TypeAdapter
 
 from anisotile.config.schema import GROUPS, STAGE_GROUPS, Config, StageConfig
 from anisotile.config.values import ALIASES, accepted
-from anisotile.methods import METHODS
+from anisotile.methods import DEFAULT_METHOD, METHODS
 from anisotile.methods.base import Settings
 
 
@@ -21,7 +21,7 @@ def json_schema() -> dict[str, Any]:
     definitions = schema["$defs"]
     for name, method in METHODS.items():
         definitions[method.__name__]["properties"]["name"] = {"const": name}
-        definitions[method.__name__]["required"] = [] if name == "perona-malik" else ["name"]
+        definitions[method.__name__]["required"] = [] if name == DEFAULT_METHOD else ["name"]
     definitions["Execution"]["properties"]["memory"]["anyOf"].append({"type": "string"})
     definitions["Write"]["properties"]["ngff"]["enum"] += [0.4, 0.5]
     del definitions["Write"]["properties"]["ngff"]["type"]

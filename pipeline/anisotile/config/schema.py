@@ -18,6 +18,7 @@ from anisotile.methods.program import Scale
 
 MAX_STEPS = 100_000
 Count = Annotated[int, Field(ge=1)]
+Distance = Annotated[float, Field(ge=1e-12, le=1e12)]
 Model = Literal["gaussian", "poisson", "speckle", "auto"]
 Dtype = Literal[
     "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float16", "float32", "float64"
@@ -58,6 +59,21 @@ class StageConfig(Settings):
     conductance: Conductance = Conductance()
     schedule: Schedule = Schedule()
 
+    @property
+    def threshold(self) -> tuple[str, str, Any]:
+        """The group and key that hold the stage's threshold, and its value there."""
+        option = self.method.threshold or "k"
+        if option != "k":
+            return "method", option, getattr(self.method, option)
+        key = "k" if self.conductance.sigma is None else "sigma"
+        return "conductance", key, getattr(self.conductance, key)
+
+    @property
+    def has_absolute_threshold(self) -> bool:
+        """Whether the threshold is in the image's own units, whatever the noise."""
+        form = self.threshold[2]
+        return form.range is not None if isinstance(form, Relative) else form != "auto"
+
 
 class Noise(Settings):
     model: Model | tuple[Model, ...] = "gaussian"
@@ -79,7 +95,7 @@ class Noise(Settings):
 class ImageOptions(Settings):
     axes: str | None = None
     """A letter for each axis, from T, C, Z, Y, X, S (samples) and Q (independent planes). Default: the file's."""
-    spacing: Positive | tuple[Positive, ...] | None = None
+    spacing: Distance | tuple[Distance, ...] | None = None
     """The spacing along (Z,) Y and X. It changes the maths, not the output's metadata. Default: the file's,
     scaled so that the finest is 1."""
     nodata: Literal["none"] | int | Annotated[float, Field(allow_inf_nan=True)] | None = None

@@ -153,6 +153,11 @@ def _bytes(raw: Any) -> int | str:
 def _hint(raw: Any, kinds: list[Any]) -> str:
     if isinstance(raw, Mapping) and Relative in kinds and len(raw) > 1:
         return " Give just one of them, and write decimals with a point, not a comma."
+    if isinstance(raw, Mapping) and any(":" in str(key) for key in raw):
+        return " Put a space after the colon."
+    if isinstance(raw, Mapping) and Relative in kinds:
+        known = [key for key in map(as_key, map(str, raw)) if key in Relative.model_fields]
+        return "".join(f" Its {key} must be {accepted(Relative, key)}." for key in known)
     if not isinstance(raw, str):
         return ""
     if re.search(r"\d, ?\d", raw):

@@ -170,7 +170,6 @@ def update_loop(cell: Cell) -> Callable[..., Any]:
         losses: Sides,
         rate: float,
         negligible: float,
-        lowest: float,
         span: Span,
     ) -> None:
         """Take from each pixel what it loses to the layers of cells before and after it."""
@@ -182,6 +181,25 @@ def update_loop(cell: Cell) -> Callable[..., Any]:
                 lost += load(before, corner) + load(after, corner)
             lost = lost + negligible - negligible
             u = load(original, i)
-            store(target, i, where(lost == 0, u, greater(lesser(fma(lost, rate, u), largest(u)), lowest)))
+            store(target, i, where(lost == 0, u, greater(lesser(fma(lost, rate, u), largest(u)), -largest(u))))
 
     return update
+
+
+@lanes_loop
+def limit_undershoot(target: Pointer, before: Pointer, originals: Sides, rows: int, span: Span) -> None:
+    """Keep the updated intensities from falling far below their darkest neighbour, and below 0.
+
+    The scheme undershoots by some percent of an edge's height, which beside a coast or a ship is more than
+    the dark side has. The greater the contrast, the less is allowed. `rows` is 1 in 3-D, and 0 in 2-D.
+    """
+    for i in range(span.start, span.stop, lane_count(target)):
+        least = most = u = load(originals[0], i)
+        for slab in (before, originals[0], originals[1]):
+            for row in range(-rows, rows + 1):
+                for column in range(-1, 2):
+                    neighbour = load(slab, i + row * span.pitch + column)
+                    least, most = lesser(neighbour, least), greater(neighbour, most)
+        ratio, new = least / most, load(target, i)
+        floor = where(least > 0, least - least * ratio, 0)
+        store(target, i, where(new == u, u, greater(floor, new)))

@@ -16,7 +16,7 @@ from anisotile.kernels.gaussian import (
     renormalise,
     split_nodata,
 )
-from anisotile.kernels.lanes import Array, fixed, lanes_kernel, largest
+from anisotile.kernels.lanes import Array, fixed, lanes_kernel
 from anisotile.kernels.rings import at, plain, slot
 from anisotile.kernels.slabs import Layout, Region, gather, rows_of, scatter
 from anisotile.kernels.tensor_cells import Cell
@@ -24,6 +24,7 @@ from anisotile.kernels.tensor_loops import (
     SPECKLE,
     Layer,
     Rules,
+    limit_undershoot,
     losses_loop,
     products_loop,
     spectrum_loop,
@@ -60,7 +61,7 @@ def ring_counts(cell: Cell, channels: int, scheme: Scheme) -> list[tuple[int, ..
     first, second = scheme.presmooth.radii[0], scheme.integration.radii[0]
     # After the values of a guide or a tensor comes their validity.
     counts: dict[str, tuple[int, ...]] = {
-        "originals": (first + second + 2, channels),
+        "originals": (first + second + 3, channels),
         "guides": (2 * first + 1, channels * 2),
         "smoothed": (2, channels),
         "products": (2 * second + 1, cell.components + 1),
@@ -146,8 +147,10 @@ def step_kernel(cell: Cell) -> Any:
                 lost = at(losses, last, c), at(losses, now, c)
                 find_losses(Layer((low, high), mapped, spectrum, lost[1], soon), rules, cells)
                 if t >= 2 * reach:
-                    lowest = 0.0 if fixed(channels.guide, c) == SPECKLE else -largest(low)
-                    update(spare, low, lost, rate, fixed(channels.negligible, c), lowest, pixels)
+                    update(spare, low, lost, rate, fixed(channels.negligible, c), pixels)
+                    if fixed(channels.guide, c) == SPECKLE:
+                        before = at(originals, slot(originals, t - reach - 1), c)
+                        limit_undershoot(spare, before, (low, high), side, pixels)
                     scatter(spare, target, c, leaving, block, layout)
 
     return sweep

@@ -21,3 +21,4 @@ METHODS: dict[str, type[Method]] = {
         Median,
     )
 }
+DEFAULT_METHOD = PeronaMalik.name

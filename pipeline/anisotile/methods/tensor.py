@@ -56,7 +56,7 @@ class _Steered(Method):
         sides = zip(shape[2:], halo, _SLABS[stage.grid.ndim][-len(halo) :], strict=True)
         *rows, columns = (min(length + 2 * own, max(most, 6 * own)) for length, own, most in sides)
         # Rings for each channel's guide and losses, a ring of tensors, and the slabs that are worked on.
-        slabs = channels * (5 * depth + 20) + 14 * depth + 32
+        slabs = channels * (5 * depth + 21) + 14 * depth + 32
         pixels = 2 * math.prod(shape) + slabs * math.prod(rows) * (columns + 48)
         return pixels * itemsize + 16 * (channels + 1) * stage.steps + (1 << 17)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Context
 from statistics import NormalDist
 
 import numpy as np
@@ -30,10 +31,14 @@ class Curve:
 
 def significant(value: float) -> float:
     """Four digits, so that the last bits of a machine's linear algebra do not reach the pixels."""
-    return float(f"{value:.4g}")
+    # By way of twelve digits, or a tie such as 0.15 · 15.03 would fall either way as the image's scale changes.
+    return float(Context(prec=4).create_decimal(f"{value:.12g}"))
 
 
 def noise_curve(patches: Patches) -> Curve:
+    if len(patches) and (usual := np.median(patches.fast)) > 0:
+        # Undeclared fill or a dead line would make bins of its own.
+        patches = patches[patches.fast < 1e6 * usual]
     ordered = patches[np.argsort(_levels(patches.mean), kind="stable")]
     bounds = [0]
     for edge in _EDGES[1:-1]:
@@ -46,7 +51,7 @@ def noise_curve(patches: Patches) -> Curve:
         variance = calm.fast.mean()
         if variance > 0:
             # Structure that shows in the middle band leaks a little into the fast one.
-            doubt = 0.05 * max(calm.middle.mean() / variance - 1, 0)
+            doubt = min(0.05 * max(calm.middle.mean() / variance - 1, 0), 0.25)
             error = 0.04**2 + 0.5 / len(calm) + doubt**2
             clipped = [_left_by_clipping(share.mean()) for share in (calm.at_floor, calm.at_ceiling)]
             rows.append((calm.mean.mean(), variance, *clipped, 1 / error))
@@ -58,6 +63,8 @@ def gaussian_sigma(curve: Curve) -> float:
     if not len(curve.mean):
         return 0.0
     left = curve.left_by_floor * curve.left_by_ceiling
+    # Where every bin is at an end of the range, as with sparse counts, the noise that is there is what counts.
+    left /= left.max()
     level, _ = _fit(np.ones((len(left), 1)), curve.variance / left, curve.weight * left**4)
     sigma = math.sqrt(level[0])
     # Anything this small is the rounding of the transform itself.
@@ -83,7 +90,7 @@ def is_shot_noise(curve: Curve) -> bool:
     _, as_clipped = _fit(ones, curve.variance / (curve.left_by_floor * curve.left_by_ceiling), weight)
     dark, bright = gain * curve.mean[[0, -1]] + offset
     return bool(
-        gain > 0 and bright > _RISE * dark and misfit + 10 < as_constant / 2 and misfit < as_clipped + 10
+        gain > 0 and bright > _RISE * dark and misfit + 3 < as_constant / 2 and misfit < as_clipped + 10
     )
 
 
@@ -114,8 +121,12 @@ def looks_like_speckle(curve: Curve) -> bool:
 
 def _levels(values: Values) -> Values:
     """Coarse enough that equal values stay equal when the image is rescaled, and so keep their order."""
-    span = np.ptp(values) if len(values) else 0
-    return ((values - values.min()) / span * 30_011.37).astype(np.int16) if span else values
+    if not len(values):
+        return values
+    # Finest round the median, so that a few wild pixels cannot squeeze the rest into one level.
+    distance = values - np.median(values)
+    usual = np.percentile(np.abs(distance), 75) or np.abs(distance).max() or 1
+    return (np.arcsinh(distance / usual) * 3001.37).clip(-32_000, 32_000).astype(np.int16)
 
 
 def _line(curve: Curve, gain: float | None, offset: float | None) -> tuple[float, float, float]:
@@ -147,7 +158,7 @@ def _left_by_clipping(share: float) -> float:
     if share < 0.002:
         return 1.0
     normal = NormalDist()
-    cut = normal.inv_cdf(min(share, 0.95))
+    cut = normal.inv_cdf(min(share, 0.6))
     below, density = normal.cdf(cut), normal.pdf(cut)
     mean = cut * below + density
     return cut**2 * below + (1 - below) + cut * density - mean**2

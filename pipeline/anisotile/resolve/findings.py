@@ -12,6 +12,8 @@ from anisotile.resolve.stages import Resolver
 
 #: With more channels than this, their noise is summed up and not listed.
 _LISTED = 6
+#: The ends of float32's range, and netCDF's 9.97e36, are usual fills.
+_WILD = 1e36, 1e39
 _UNITS = {"gaussian": "", "poisson": " times the local noise", "speckle": " on the logarithm"}
 
 
@@ -50,16 +52,21 @@ def noise_levels(resolver: Resolver) -> tuple[float, ...]:
 
 
 def notice_fill(resolver: Resolver) -> None:
-    """Suggest `image.nodata` where every channel has a large area of one value beside real data."""
-    sample = resolver.sample
-    if sample is None or resolver.config.image.nodata is not None or len({v for v, _ in sample.fill}) > 1:
+    """Suggest `image.nodata` for a large area of one value in every channel, or a value that no sensor gives."""
+    sample, name = resolver.sample, resolver.image.info.name
+    if sample is None or resolver.config.image.nodata is not None or all(n.sigma == 0 for n in resolver.noise):
         return
     value, share = min(sample.fill, key=lambda fill: fill[1])
-    if 0.05 <= share < 1 and any(noise.sigma != 0 for noise in resolver.noise):
-        notice(
-            f"Large parts of {resolver.image.info.name} hold the one value {value:.9g}. If that is fill and not "
-            f"data, set image.nodata to {value:.9g}, so that it stays apart from its neighbours."
-        )
+    found = f"Large parts of {name} hold the one value"
+    if not 0.05 <= share < 1 or len({value for value, _ in sample.fill}) > 1:
+        ends = (end.reduce(window.values, None, initial=0) for window in sample.windows for end in (np.fmin, np.fmax))
+        value, found = max(map(float, ends), key=abs), f"{name} holds the value"
+        if not _WILD[0] < abs(value) < _WILD[1]:
+            return
+    notice(
+        f"{found} {value:.9g}. If that is fill and not data, set image.nodata to {value:.9g}, "
+        "or it will leak into the pixels beside it."
+    )
 
 
 def _noise(resolver: Resolver) -> Iterator[str]:

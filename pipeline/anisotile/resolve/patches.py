@@ -87,9 +87,11 @@ def _is_painted(images: Values) -> bool:
 def _is_pattern(pixels: Values) -> bool:
     """Whether the patches span too few directions to hold noise, as with a test pattern or a formula's graph."""
     some = pixels[:: max(len(pixels) // 600, 1)]
-    if len(some) < 4 * some.shape[1] or some.shape[1] < 4:
+    if len(some) < 4 * some.shape[1] or some.shape[1] < 16:
         return False
-    centred = some - some.mean(axis=0)
+    # Every patch counts alike, or one wild pixel would dwarf the noise.
+    centred = some - some.mean(axis=1, keepdims=True)
+    centred /= np.maximum(np.abs(centred).max(axis=1, keepdims=True), np.finfo(float).tiny)
     spread = np.linalg.eigvalsh(np.einsum("pi,pj->ij", centred, centred))
     return bool(spread[len(spread) // 8] < 1e-13 * spread[-1])
 

@@ -146,7 +146,7 @@ class Resolver:
         ]
         assumed = next(filter(None, (stage.method.noise_model() for stage in config.stages)), None)
         # A K in the image's own units would mean something else on another guide.
-        absolute = any(stage.method.guided and _is_absolute(stage) for stage in config.stages)
+        absolute = any(stage.method.guided and stage.has_absolute_threshold for stage in config.stages)
         given = []
         for model, *values in zip(*columns, strict=True):
             model = assumed or (model if model != "auto" else "gaussian" if absolute else None)
@@ -173,13 +173,6 @@ class Resolver:
     def _guides(self, method: Method) -> list[Guide]:
         if not method.guided:
             return [Guide()] * len(self.numbers)
-        if method.noise_model() is None and any(stage.method.noise_model() for stage in self.config.stages):
-            # Speckle that another stage's options assume says nothing about this stage.
-            stated = self.each(self.config.noise.model, "noise.model")
-            if "speckle" not in stated:
-                raise ConfigError(
-                    "One stage assumes speckle and another does not. Set noise.model to speckle."
-                )
         self.noise = [
             noise.with_guide(channel) for noise, channel in zip(self.noise, self._channels, strict=True)
         ]
@@ -200,7 +193,7 @@ class Resolver:
         ]
 
     def _thresholds(self, settings: StageConfig, guides: list[Guide]) -> list[float]:
-        group, key, form = _threshold_form(settings)
+        group, key, form = settings.threshold
         label = self.config.label(group, key, len(self.stages))
         unit = _ROOT_2 if key == "sigma" else 1.0
         if not isinstance(form, Relative) and form != "auto":
@@ -233,20 +226,6 @@ def _lists_channels(method: Method, key: str, value: Any) -> bool:
     except ValidationError:
         return True
     return False
-
-
-def _threshold_form(settings: StageConfig) -> tuple[str, str, Any]:
-    """The group and key that hold a stage's threshold, and its value there."""
-    option = settings.method.threshold or "k"
-    if option != "k":
-        return "method", option, getattr(settings.method, option)
-    key = "k" if settings.conductance.sigma is None else "sigma"
-    return "conductance", key, getattr(settings.conductance, key)
-
-
-def _is_absolute(settings: StageConfig) -> bool:
-    form = _threshold_form(settings)[2]
-    return form.range is not None if isinstance(form, Relative) else form != "auto"
 
 
 def _span(values: Values) -> float:
