@@ -90,10 +90,7 @@ def methods() -> Iterator[tuple[str, dict[str, Picture]]]:
     steps = {"defaults": {}, "100 steps": {"iterations": 100}}
     table: dict[str, tuple[Picture, dict[str, dict[str, Any]]]] = {
         "heat": (image, times),
-        "perona-malik": (
-            image,
-            {"links": {}, "presmooth 0.6": {"presmooth": 0.6}, "central": {"stencil": "central"}},
-        ),
+        "perona-malik": (image, {"links": {}, "presmooth 0.6": {"presmooth": 0.6}, "central": {"stencil": "central"}}),
         "total-variation": (image, steps),
         "curvature": (image, times),
         "tensor": (image, steps),

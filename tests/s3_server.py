@@ -25,10 +25,7 @@ class Bucket:
 def _rclone():
     installed = Path(__file__).parents[1] / ".tools" / "bin"
     program = shutil.which("rclone", path=f"{installed}{os.pathsep}{os.environ.get('PATH', '')}")
-    if (
-        program
-        and b"--auth-key" in subprocess.run([program, "serve", "s3", "--help"], capture_output=True).stdout
-    ):
+    if program and b"--auth-key" in subprocess.run([program, "serve", "s3", "--help"], capture_output=True).stdout:
         return program
     give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
     give_up("no S3 server: run .ci/install-s3-server")

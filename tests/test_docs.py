@@ -89,6 +89,4 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_config_reference_is_current():
-    assert (ROOT / "docs/config.md").read_text(encoding="utf-8").endswith(markdown()), (
-        "run scripts/write_reference.py"
-    )
+    assert (ROOT / "docs/config.md").read_text(encoding="utf-8").endswith(markdown()), "run scripts/write_reference.py"

@@ -10,12 +10,8 @@ SUITES = ("kernels", "tensor", "quality", "startup", "files", "pipeline", "memor
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        prog="scripts/benchmark", description="Measure anisotile beside its peers."
-    )
-    parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; default: all"
-    )
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description="Measure anisotile beside its peers.")
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; default: all")
     chosen = parser.parse_args().suites or SUITES
     if unknown := sorted(set(chosen) - set(SUITES)):
         parser.error(f"no suite is called {', '.join(unknown)}")

@@ -56,9 +56,7 @@ def _run(source: Path, folder: Path, config: dict[str, Any], execution: dict[str
     return summary
 
 
-def _scheduler_cost(
-    report: Report, folder: Path, cluster: LocalCluster, compute_bound_seconds: float
-) -> None:
+def _scheduler_cost(report: Report, folder: Path, cluster: LocalCluster, compute_bound_seconds: float) -> None:
     """The CPU time of client and scheduler, less what they use when idle, with one tile to a task."""
     source = noisy_zarr(folder / "tiny-tiles.zarr", (1024, 1024))
     config, execution = rational(1, tiling={"tile": 32}), {"scheduler": cluster.scheduler_address}

@@ -21,9 +21,7 @@ def run(report: Report) -> None:
         seconds = {}
         for layout in ("tiles", "strips"):
             source = _noisy_tiff(folder / f"{layout}.tif", side, layout == "tiles")
-            outcome = command(
-                folder, rational(8), "run", source, folder / f"{layout}.zarr", "--memory", "1GB"
-            )
+            outcome = command(folder, rational(8), "run", source, folder / f"{layout}.zarr", "--memory", "1GB")
             seconds[layout] = outcome.seconds
             source.unlink()
         report.row(
@@ -48,12 +46,6 @@ def _noisy_tiff(path: Path, side: int, tiled: bool) -> Path:
     segments = [imagecodecs.deflate_encode(part, 1) for part in ([block] if tiled else rows)]
     layout = {"tile": (TILE, TILE)} if tiled else {"rowsperstrip": 1}
     tifffile.imwrite(
-        path,
-        itertools.cycle(segments),
-        shape=(side, side),
-        dtype="uint16",
-        compression="zlib",
-        bigtiff=True,
-        **layout,
+        path, itertools.cycle(segments), shape=(side, side), dtype="uint16", compression="zlib", bigtiff=True, **layout
     )
     return path

@@ -33,22 +33,16 @@ def run(report: Report) -> None:
         for name, (method, *counts) in FAMILIES.items():
             for ndim, source, steps in zip((2, 3), (small, volume), counts, strict=True):
                 if steps:
-                    cases.append(
-                        (f"{name}, {ndim}-D", source, {"method": method, "schedule": {"iterations": steps}})
-                    )
+                    cases.append((f"{name}, {ndim}-D", source, {"method": method, "schedule": {"iterations": steps}}))
         for what, source, config in cases:
             peak, planned = _measure(folder, source, config, cold=True)
             limit = round(min(planned, 1e9) / 1e6)
-            report.row(
-                f"{what}, compiling too", peak / 1e6, "MB", at_most=limit, detail="the plan's `memory_bytes`"
-            )
+            report.row(f"{what}, compiling too", peak / 1e6, "MB", at_most=limit, detail="the plan's `memory_bytes`")
 
 
 def _measure(folder: Path, source: Path, config: dict[str, Any], cold: bool = False) -> tuple[int, int]:
     """The peak, and what the plan says it will stay under."""
     planned = command(folder, config, "plan", source, "--memory", BUDGET).answer["memory_bytes"]
-    peak = command(
-        folder, config, "run", source, folder / "out.zarr", "--memory", BUDGET, cold=cold
-    ).peak_bytes
+    peak = command(folder, config, "run", source, folder / "out.zarr", "--memory", BUDGET, cold=cold).peak_bytes
     shutil.rmtree(folder / "out.zarr")
     return peak, planned

@@ -30,21 +30,12 @@ def run(report: Report) -> None:
             return lambda output: anisotile.run(source, output, rational(steps))
 
         copy, short, long, tenth = _writing_seconds(
-            folder,
-            lambda output: _store(da.from_zarr(large), output),
-            ours(large, 8),
-            ours(large, 40),
-            ours(small, 40),
+            folder, lambda output: _store(da.from_zarr(large), output), ours(large, 8), ours(large, 40), ours(small, 40)
         )
         in_memory = 10 * best_seconds(lambda: anisotile.diffuse(pixels, config=rational(40)))[0]
         (by_hand,) = _writing_seconds(folder, lambda output: _medpy(small, output), repeats=1)
 
-    report.row(
-        "1 Gpx, 8 steps, against a dask copy",
-        short / copy,
-        at_most=1.5,
-        detail=f"{short:.1f} s, {copy:.1f} s",
-    )
+    report.row("1 Gpx, 8 steps, against a dask copy", short / copy, at_most=1.5, detail=f"{short:.1f} s, {copy:.1f} s")
     report.row(
         "1 Gpx, 40 steps, against that copy plus `diffuse` in memory",
         long / (copy + in_memory),
@@ -72,16 +63,12 @@ def _writing_seconds(folder: Path, *contenders: Contender, repeats: int = 3) -> 
 
 
 def _store(array: da.Array, output: Path) -> None:
-    target = zarr.create_array(
-        output, shape=array.shape, chunks=(CHUNK, CHUNK), dtype=array.dtype, compressors=CODEC
-    )
+    target = zarr.create_array(output, shape=array.shape, chunks=(CHUNK, CHUNK), dtype=array.dtype, compressors=CODEC)
     da.store(array.rechunk(CHUNK), target, lock=False)
 
 
 def _medpy(source: Path, output: Path) -> None:
     def denoise(block: np.ndarray) -> np.ndarray:
-        return np.rint(anisotropic_diffusion(block, niter=40, kappa=150, gamma=0.125, option=2)).astype(
-            np.uint16
-        )
+        return np.rint(anisotropic_diffusion(block, niter=40, kappa=150, gamma=0.125, option=2)).astype(np.uint16)
 
     _store(da.from_zarr(source).map_overlap(denoise, depth=40, boundary="none", dtype=np.uint16), output)

@@ -37,20 +37,12 @@ def run(report: Report) -> None:
         for name, settings in contenders(sigma).items():
             best = max(([denoiser(one) for one in noisy] for denoiser in settings), key=partial(psnr, images))
             scores.setdefault(name, {})[sigma] = psnr(images, best), ssim(images, best)
-    print(
-        f"\n### PSNR in dB / SSIM on {len(images)} images of Set12\n\n| | σ 15 | σ 25 | σ 50 |\n|---|---|---|---|"
-    )
+    print(f"\n### PSNR in dB / SSIM on {len(images)} images of Set12\n\n| | σ 15 | σ 25 | σ 50 |\n|---|---|---|---|")
     for name, row in scores.items():
-        print(
-            f"| {name} | "
-            + " | ".join(f"{db:.2f} / {similarity:.3f}" for db, similarity in row.values())
-            + " |"
-        )
+        print(f"| {name} | " + " | ".join(f"{db:.2f} / {similarity:.3f}" for db, similarity in row.values()) + " |")
     report.heading("Quality with no settings")
     for (peer, margin), sigma in product(((MEDPY, 0.9), (MEANS, 0)), (15, 25, 50)):
-        report.row(
-            f"σ {sigma}: over {peer}", scores[OURS][sigma][0] - scores[peer][sigma][0], "dB", at_least=margin
-        )
+        report.row(f"σ {sigma}: over {peer}", scores[OURS][sigma][0] - scores[peer][sigma][0], "dB", at_least=margin)
     shot_noise(report, images, random)
     volume(report, random)
     spots(report, random)
@@ -67,9 +59,7 @@ def contenders(sigma: float) -> dict[str, list[Denoiser]]:
         "total variation, tuned": [
             partial(denoise_tv_chambolle, weight=w * sigma) for w in (0.5, 0.6, 0.7, 0.85, 1, 1.2)
         ],
-        "Gaussian blur, tuned": [
-            partial(ndimage.gaussian_filter, sigma=width) for width in np.arange(0.5, 2, 0.1)
-        ],
+        "Gaussian blur, tuned": [partial(ndimage.gaussian_filter, sigma=width) for width in np.arange(0.5, 2, 0.1)],
     }
     try:
         # Its licence is for non-commercial use, so it is not among the locked packages.
@@ -128,6 +118,4 @@ def spots(report: Report, random: np.random.Generator) -> None:
         result = anisotile.denoise((truth + random.normal(size=truth.shape)).astype(np.float32))
         kept, peak = (100 * result[near].sum() / truth[near].sum() for near in (radius <= 4.5, radius == 0))
         what = f"a 1.5 px spot, {height} σ high: intensity kept within 4.5 px"
-        report.row(
-            what, kept, "%", at_least=90 if height >= 5 else None, detail=f"its peak keeps {peak:.0f} %"
-        )
+        report.row(what, kept, "%", at_least=90 if height >= 5 else None, detail=f"its peak keeps {peak:.0f} %")

@@ -25,12 +25,7 @@ def run(report: Report) -> None:
         def seconds(*arguments: str, repeats: int = 3, **environment: str) -> float:
             command = [sys.executable, *arguments]
             call = partial(
-                subprocess.run,
-                command,
-                check=True,
-                capture_output=True,
-                cwd=folder,
-                env=os.environ | environment,
+                subprocess.run, command, check=True, capture_output=True, cwd=folder, env=os.environ | environment
             )
             return best_seconds(call, repeats=repeats)[0]
 
@@ -42,24 +37,17 @@ def run(report: Report) -> None:
         for method in METHODS:
             # A finished output would be left alone, so each repeat starts without one.
             times[method] = min(
-                (folder / "out.tif").unlink(missing_ok=True)
-                or seconds(*small, "--set", f"method={method}", repeats=1)
+                (folder / "out.tif").unlink(missing_ok=True) or seconds(*small, "--set", f"method={method}", repeats=1)
                 for _ in range(3)
             )
         slowest = max(times, key=times.__getitem__)
         detail = f"{slowest}; {times[slowest] / imports:.1f}× the imports: {peer}"
-        report.row(
-            "a 512² TIFF, the slowest method, warm cache", times[slowest], "s", at_most=3, detail=detail
-        )
+        report.row("a 512² TIFF, the slowest method, warm cache", times[slowest], "s", at_most=3, detail=detail)
         cold = seconds(*small, repeats=1, NUMBA_CACHE_DIR=str(folder / "cache"))
         report.row("the same with `denoise`, the first time", cold, "s", detail="it compiles its kernel")
         side = 64 * 512
         tifffile.imwrite(
-            folder / "big.tif",
-            (tile for _ in range(64 * 64)),
-            shape=(side, side),
-            dtype=tile.dtype,
-            tile=tile.shape,
+            folder / "big.tif", (tile for _ in range(64 * 64)), shape=(side, side), dtype=tile.dtype, tile=tile.shape
         )
         preview = seconds("-m", "anisotile", "preview", "big.tif", "look.png")
         detail = f"{preview / imports:.1f}× the imports"

@@ -32,9 +32,7 @@ def run(report: Report) -> None:
         repeats=2,
     )
     detail = f"{ours / 2:.3f} s against {theirs / 2:.2f} s"
-    report.row(
-        "`coherence-enhancing`, 1024², a step, against DIPlib", theirs / ours, at_least=20, detail=detail
-    )
+    report.row("`coherence-enhancing`, 1024², a step, against DIPlib", theirs / ours, at_least=20, detail=detail)
 
     sparse = np.where(rng.random(image.shape) < 1e-4, image, 0)
     holed = np.where(rng.random(image.shape) < 1e-2, np.nan, image)

@@ -105,9 +105,7 @@ def command(
                 process.terminate()
         if process.returncode and not stopped:
             raise RuntimeError((cache / "err").read_text())
-        return Outcome(
-            None if stopped else json.loads((cache / "out").read_text()), seconds, sum(peaks.values())
-        )
+        return Outcome(None if stopped else json.loads((cache / "out").read_text()), seconds, sum(peaks.values()))
 
 
 def _peak_bytes(process: psutil.Process) -> int:

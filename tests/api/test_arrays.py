@@ -29,8 +29,7 @@ def test_the_docstrings_examples():
 
 
 @pytest.mark.parametrize(
-    ("given", "working"),
-    [("u1", "f4"), (">u2", "f4"), ("f2", "f4"), (">f4", "f4"), ("i4", "f8"), ("f8", "f8")],
+    ("given", "working"), [("u1", "f4"), (">u2", "f4"), ("f2", "f4"), (">f4", "f4"), ("i4", "f8"), ("f8", "f8")]
 )
 def test_types(given, working):
     image = np.asfortranarray(NOISY.clip(0, 255).astype(given))
@@ -48,18 +47,14 @@ def test_zero_steps_give_a_copy():
 
 def test_arguments_beat_the_config():
     config = {"method": {"stencil": "faces"}, "conductance": {"sigma": 99}, "schedule": {"time": 9}}
-    np.testing.assert_array_equal(
-        diffuse(NOISY, config=config, **FIXED), diffuse(NOISY, stencil="faces", **FIXED)
-    )
+    np.testing.assert_array_equal(diffuse(NOISY, config=config, **FIXED), diffuse(NOISY, stencil="faces", **FIXED))
 
 
 @pytest.mark.parametrize(
     "axes", [{"axes": "CYX"}, {"axes": "tyx"}, {"channel_axis": 0}, {"axes": "YX", "channel_axis": -3}]
 )
 def test_planes_never_mix(axes):
-    np.testing.assert_array_equal(
-        diffuse(STACK, **axes, **FIXED), [diffuse(plane, **FIXED) for plane in STACK]
-    )
+    np.testing.assert_array_equal(diffuse(STACK, **axes, **FIXED), [diffuse(plane, **FIXED) for plane in STACK])
 
 
 def test_three_axes_are_a_volume():
@@ -91,13 +86,7 @@ def test_bad_settings(image, options, message):
 
 @pytest.mark.parametrize(
     ("image", "message"),
-    [
-        (NOISY * 1j, "magnitude"),
-        (NOISY > 9, "bool"),
-        (NOISY[0], "two axes"),
-        (NOISY[:0], "empty"),
-        ("a.tif", "run"),
-    ],
+    [(NOISY * 1j, "magnitude"), (NOISY > 9, "bool"), (NOISY[0], "two axes"), (NOISY[:0], "empty"), ("a.tif", "run")],
 )
 def test_bad_images(image, message):
     with pytest.raises(anisotile.Error, match=message):
@@ -106,9 +95,7 @@ def test_bad_images(image, message):
 
 def test_a_dask_array_stays_lazy():
     reads = []
-    lazy = da.from_array(NOISY, chunks=(20, 13)).map_blocks(
-        lambda block: reads.append(1) or block, meta=NOISY[:0, :0]
-    )
+    lazy = da.from_array(NOISY, chunks=(20, 13)).map_blocks(lambda block: reads.append(1) or block, meta=NOISY[:0, :0])
     result = diffuse(lazy, **FIXED)
     assert isinstance(result, da.Array)
     assert not reads
@@ -156,8 +143,4 @@ def test_rioxarray_bands_and_nodata(samples):
     result = diffuse(array, **FIXED)
     np.testing.assert_array_equal(result, diffuse(array.values, axes="CYX", nodata=0, **FIXED))
     np.testing.assert_array_equal(result == 0, array == 0)
-    assert (result.rio.crs, result.rio.transform(), result.rio.nodata) == (
-        array.rio.crs,
-        array.rio.transform(),
-        0,
-    )
+    assert (result.rio.crs, result.rio.transform(), result.rio.nodata) == (array.rio.crs, array.rio.transform(), 0)

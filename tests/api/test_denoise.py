@@ -21,15 +21,11 @@ def test_shot_noise_is_as_good_measured_as_given(set12, peak, black, read):
     noise = {"model": "poisson", "gain": 3, "offset": read**2 - 3 * black}
     for image in set12:
         noisy, truth = with_shot_noise(image / 255 * peak, 3, black, read), image / 255 * peak * 3 + black
-        assert (
-            psnr(denoise(noisy), truth) > psnr(diffuse(noisy, "tensor", config={"noise": noise}), truth) - 0.3
-        )
+        assert psnr(denoise(noisy), truth) > psnr(diffuse(noisy, "tensor", config={"noise": noise}), truth) - 0.3
 
 
 def test_a_volume_beats_its_planes():
-    truth = 50 + 100 * (ndimage.gaussian_filter(with_noise(np.zeros((32, 64, 64)), 1), 4) > 0).astype(
-        np.float32
-    )
+    truth = 50 + 100 * (ndimage.gaussian_filter(with_noise(np.zeros((32, 64, 64)), 1), 4) > 0).astype(np.float32)
     truth = ndimage.gaussian_filter(truth, 0.8)
     noisy = with_noise(truth, 25, seed=1)
     assert psnr(denoise(noisy), truth) > psnr(denoise(noisy, axes="QYX"), truth) + 1
@@ -72,9 +68,7 @@ def test_small_spots_keep_their_intensity(height, shot):
 
 
 @pytest.mark.parametrize("factor", [1e-6, 3.7, 1e6])
-@pytest.mark.parametrize(
-    "noisy", [with_noise(scene(), 15), with_shot_noise(scene() / 9, 9, 20)], ids=["even", "shot"]
-)
+@pytest.mark.parametrize("noisy", [with_noise(scene(), 15), with_shot_noise(scene() / 9, 9, 20)], ids=["even", "shot"])
 def test_the_result_scales_with_the_input(noisy, factor):
     # Measured values are rounded to four digits, which only a power of ten leaves alone.
     tolerance = 0.2 if factor == 3.7 else 0.01

@@ -26,9 +26,7 @@ def test_run_gives_what_diffuse_gives(cli, noisy):
     Path("job.yaml").write_text(JOB)
     summary = cli("run", "in.tif", "out.tif", "-c", "job.yaml", "--set", "tiling.tile=64", "--json").json
     assert (summary["tiles_computed"], summary["tiles_reused"]) == (4, 0)
-    np.testing.assert_array_equal(
-        tifffile.imread("out.tif"), np.rint(anisotile.diffuse(noisy, k=150, iterations=5))
-    )
+    np.testing.assert_array_equal(tifffile.imread("out.tif"), np.rint(anisotile.diffuse(noisy, k=150, iterations=5)))
     assert sorted(os.listdir()) == ["in.tif", "job.yaml", "out.tif"]
 
 
@@ -69,14 +67,7 @@ def test_plan_and_info_write_nothing(cli, noisy):
     assert not plan.err
     assert "tensor in 2-D" in cli("plan", "in.tif").out
     found = cli("info", "in.tif", "--json").json
-    expected = {
-        "shape": [128, 128],
-        "axes": "YX",
-        "dtype": "uint16",
-        "spacing": None,
-        "nodata": None,
-        "record": None,
-    }
+    expected = {"shape": [128, 128], "axes": "YX", "dtype": "uint16", "spacing": None, "nodata": None, "record": None}
     assert {key: found[key] for key in expected} == expected
     assert everything_here() == before
 
@@ -85,10 +76,7 @@ def test_plan_and_info_write_nothing(cli, noisy):
     ("arguments", "message"),
     [
         ("in.tif out.tif -c job.yaml --set schedule.dt=0.3", "stable only up to 0.25"),
-        (
-            "in.tif out.tif -c typo.yaml",
-            "typo.yaml:3: unknown key schedule.iteration. Did you mean iterations?",
-        ),
+        ("in.tif out.tif -c typo.yaml", "typo.yaml:3: unknown key schedule.iteration. Did you mean iterations?"),
         ("in.tif out.tif -c denoize", "Did you mean denoise?"),
         ("in.tif out.tif -c in.tif", "no run record"),
         ("missing.tif out.tif", "missing.tif"),

@@ -12,9 +12,7 @@ from anisotile.preview import specimen
 def test_preview_replaces_only_its_own_figures(cli, noisy):
     cli("preview", "in.tif", "look.png")
     narrow = imagecodecs.imread("look.png").shape[1]
-    found = cli(
-        "preview", "in.tif", "look.png", "--compare", "conductance.k=5,{noise: 0.15},[50]", "--json"
-    ).json
+    found = cli("preview", "in.tif", "look.png", "--compare", "conductance.k=5,{noise: 0.15},[50]", "--json").json
     assert imagecodecs.imread("look.png").shape[1] > 1.25 * narrow
     assert any("K 50" in line for line in found["findings"])
     imagecodecs.imwrite("photo.png", noisy)
@@ -24,11 +22,7 @@ def test_preview_replaces_only_its_own_figures(cli, noisy):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [
-        ("--plane z=3", "z runs from 0 to 0"),
-        ("--plane top", "z=3,t=0,c=1"),
-        ("--compare strength", "0.5,1,2"),
-    ],
+    [("--plane z=3", "z runs from 0 to 0"), ("--plane top", "z=3,t=0,c=1"), ("--compare strength", "0.5,1,2")],
 )
 def test_preview_refusals(cli, noisy, arguments, message):
     assert message in cli("preview", "in.tif", "look.png", *arguments.split(), status=2).err

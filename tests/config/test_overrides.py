@@ -10,22 +10,12 @@ from anisotile import load_config
 from anisotile.config.presets import presets
 from anisotile.config.reference import json_schema
 
-BASE = {
-    "method": {"name": "perona-malik", "stencil": "faces"},
-    "conductance": {"k": 9},
-    "schedule": {"iterations": 4},
-}
+BASE = {"method": {"name": "perona-malik", "stencil": "faces"}, "conductance": {"k": 9}, "schedule": {"iterations": 4}}
 
 
 @pytest.mark.parametrize(
     "overrides",
-    [
-        ["schedule.time=2"],
-        "Schedule.Time = 2",
-        ["schedule={time: 2}"],
-        {"schedule.time": 2},
-        {"schedule": {"time": 2}},
-    ],
+    [["schedule.time=2"], "Schedule.Time = 2", ["schedule={time: 2}"], {"schedule.time": 2}, {"schedule": {"time": 2}}],
 )
 def test_an_override_replaces_the_key_it_excludes(overrides):
     assert load_config(BASE, overrides) == {**BASE, "schedule": {"time": 2}}
@@ -78,9 +68,7 @@ def test_overrides_find_their_stage():
     with pytest.raises(ValueError, match=r"stages.0.schedule.iterations"):
         load_config("salt-and-pepper", ["schedule.iterations=3"])
     assert load_config("salt-and-pepper", ["method=heat"]) == {"method": "heat"}
-    assert load_config(BASE, ["stages=[median, heat]"]) == {
-        "stages": [{"method": "median"}, {"method": "heat"}]
-    }
+    assert load_config(BASE, ["stages=[median, heat]"]) == {"stages": [{"method": "median"}, {"method": "heat"}]}
 
 
 def test_numpy_values_and_paths_become_plain():

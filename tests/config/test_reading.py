@@ -167,9 +167,7 @@ def test_presets_say_when_to_use_them_and_print_as_they_read(load, name):
 
 
 @given(
-    st.integers(0, len(JOB)),
-    st.integers(0, 9),
-    st.text(st.sampled_from(" \t\n:,-[]{}&*!|>'\"#%@?.1k\x07"), max_size=4),
+    st.integers(0, len(JOB)), st.integers(0, 9), st.text(st.sampled_from(" \t\n:,-[]{}&*!|>'\"#%@?.1k\x07"), max_size=4)
 )
 @settings(max_examples=300)
 def test_damage_gives_a_config_or_our_error(tmp_path_factory, start, length, insert):

@@ -60,9 +60,7 @@ class Python(subprocess.Popen):
     def __init__(self, *arguments, env=None, log=subprocess.PIPE, **options):
         command = [sys.executable, *map(str, arguments)]
         env = os.environ | (env or {})
-        super().__init__(
-            command, env=env, stdout=log, stderr=log, text=True, start_new_session=True, **options
-        )
+        super().__init__(command, env=env, stdout=log, stderr=log, text=True, start_new_session=True, **options)
 
     def expect(self, status):
         """Wait for this exit status, and return what was printed."""

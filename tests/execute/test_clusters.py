@@ -64,10 +64,7 @@ def run_on(scheduler, source, output, **execution):
 
 
 def refused(scheduler, source, folder, message, seconds=1):
-    with (
-        dask.config.set({"distributed.comm.timeouts.connect": seconds}),
-        pytest.raises(ConfigError, match=message),
-    ):
+    with dask.config.set({"distributed.comm.timeouts.connect": seconds}), pytest.raises(ConfigError, match=message):
         run_on(scheduler, source, folder / "new" / "out.zarr")
     assert not (folder / "new").exists()
 
@@ -77,9 +74,7 @@ def test_a_cluster_that_is_not_there_is_refused_in_time(cluster, case, tmp_path)
     refused(cluster.address, case.source, tmp_path, "No worker joined", seconds=2)
     refused(tmp_path / "missing.json", case.source, tmp_path, "not a dask scheduler file")
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        refused(
-            f"tcp://127.0.0.1:{silent.getsockname()[1]}", case.source, tmp_path, "no dask scheduler answers"
-        )
+        refused(f"tcp://127.0.0.1:{silent.getsockname()[1]}", case.source, tmp_path, "no dask scheduler answers")
 
 
 def test_two_workers_give_the_pixels_of_threads(cluster, case, tmp_path, monkeypatch, caplog):
@@ -101,9 +96,7 @@ def test_an_active_client_is_used_unless_the_config_says_otherwise(cluster, case
 
         before = count()
         anisotile.run(
-            case.source,
-            tmp_path / name,
-            {"method": "heat", "schedule": {"iterations": 0}, "execution": execution},
+            case.source, tmp_path / name, {"method": "heat", "schedule": {"iterations": 0}, "execution": execution}
         )
         return count() - before
 

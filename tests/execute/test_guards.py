@@ -88,9 +88,7 @@ def test_a_finished_output_is_left_alone_unless_something_changed(output, refuse
 
 
 def test_a_plan_that_cannot_fit_the_memory_is_refused(refused):
-    refused(
-        small_job(execution={"memory": 10**8}), "new/deep/out.zarr", "needs .* MB.*allows 100 MB.*--memory"
-    )
+    refused(small_job(execution={"memory": 10**8}), "new/deep/out.zarr", "needs .* MB.*allows 100 MB.*--memory")
 
 
 def test_a_region_outside_the_image_is_refused(refused):
@@ -124,9 +122,7 @@ def test_only_what_the_run_made_is_removed_from_a_work_dir(tmp_path):
     (tmp_path / "work" / "journal.json").write_text("mine")
     job, seen = small_job(execution={"work_dir": str(tmp_path / "work")}, steps_per_pass=1), set()
     output = tmp_path / "a [1]" / "ü b" / "out.npy"
-    run_job(
-        job, str(output), progress=lambda *_: seen.update(p.name for p in (tmp_path / "work").glob("*/*"))
-    )
+    run_job(job, str(output), progress=lambda *_: seen.update(p.name for p in (tmp_path / "work").glob("*/*")))
     assert {"pass-0", "pass-1", "levels"} <= seen
     assert os.listdir(tmp_path / "work") == ["journal.json"]
     assert sorted(os.listdir(output.parent)) == ["out.npy", "out.npy.json"]

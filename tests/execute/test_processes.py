@@ -56,9 +56,7 @@ def test_a_run_that_is_killed_again_and_again_completes(name, case, tmp_path):
 
 def test_a_kill_loses_only_the_tiles_in_flight(case, tmp_path):
     config, output = tmp_path / "job.yaml", tmp_path / "out.zarr"
-    config.write_text(
-        json.dumps(CONFIG | {"tiling": {"tile": 256, "steps_per_pass": 60}, "execution": {"workers": 2}})
-    )
+    config.write_text(json.dumps(CONFIG | {"tiling": {"tile": 256, "steps_per_pass": 60}, "execution": {"workers": 2}}))
     with Python("-c", DOOMED, case.source, output, config, 10, 0.003) as run:
         run.expect(-signal.SIGKILL)
     stored = len(list(tmp_path.glob("out.zarr.anisotile-work/result.part/c/*/*")))
@@ -71,8 +69,7 @@ def test_signals_stop_a_run_that_resumes_with_other_resources_but_not_other_sett
     for passes, number in enumerate((signal.SIGTERM, signal.SIGINT)):
         # A shell's background job inherits an ignored SIGINT.
         with Python(
-            *case.arguments(output, "--workers", 1),
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            *case.arguments(output, "--workers", 1), preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         ) as run:
             wait_for_tiles(output, run, passes)
             run.send_signal(signal.SIGSTOP)
@@ -137,16 +134,7 @@ def test_a_failure_while_assembling_loses_no_tile(case, tmp_path):
 
 def test_another_cpu_repeats_a_run_from_its_record(case, tmp_path):
     """Without fused multiply-add in hardware, a small region is slow enough."""
-    arguments = [
-        "-m",
-        "anisotile",
-        "run",
-        case.source,
-        tmp_path / "out.npy",
-        "--roi",
-        "0,1300,100,200",
-        "--json",
-    ]
+    arguments = ["-m", "anisotile", "run", case.source, tmp_path / "out.npy", "--roi", "0,1300,100,200", "--json"]
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     with Python(*arguments, "-c", case.source.parent / "calm.npy", env=generic) as run:
         assert run.summary()["tiles_computed"]

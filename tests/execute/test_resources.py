@@ -4,11 +4,7 @@ from anisotile.config.schema import Execution
 from anisotile.execute import memory_budget
 from anisotile.execute.resources import cgroup_limits, worker_count
 
-VERSION_2 = {
-    "job/memory.max": "2000\n",
-    "job/step/memory.max": "max\n",
-    "job/step/cpu.max": "150000 100000\n",
-}
+VERSION_2 = {"job/memory.max": "2000\n", "job/step/memory.max": "max\n", "job/step/cpu.max": "150000 100000\n"}
 VERSION_1 = {
     "memory/memory.limit_in_bytes": "2000\n",
     "cpu,cpuacct/job/cpu.cfs_quota_us": "200000\n",

@@ -57,9 +57,7 @@ def test_a_run_resumes_with_other_tiling(tiling, tmp_path):
 
 def test_what_has_changed_is_named_and_refused(tmp_path, monkeypatch):
     def mapped(seed=0, map_seed=0, **settings):
-        return long_job(
-            seed, maps=(WeightMap(image_of(noise((70, 90), seed=map_seed), "YX"), 200),), **settings
-        )
+        return long_job(seed, maps=(WeightMap(image_of(noise((70, 90), seed=map_seed), "YX"), 200),), **settings)
 
     def refused(job, message):
         with pytest.raises(InputError, match=f"{message}.*--overwrite"):
@@ -103,9 +101,7 @@ class Death(BaseException):
 @pytest.mark.parametrize("name", ["out.ome.zarr", "out.npy"])
 def test_a_replacement_survives_death_at_every_change_to_the_disk(name, tmp_path, monkeypatch):
     """From the nth rename or deletion on, none happens: not even those of the code that tidies up."""
-    old, new = (
-        job_of(image_of(noise((4, 600), seed=seed), "YX"), steps_per_pass=2, tile=300) for seed in (0, 1)
-    )
+    old, new = (job_of(image_of(noise((4, 600), seed=seed), "YX"), steps_per_pass=2, tile=300) for seed in (0, 1))
     before, after = untiled(old, "uint8"), untiled(new, "uint8")
     run_job(old, str(tmp_path / "first" / name))
 
@@ -142,9 +138,7 @@ def test_a_replacement_survives_death_at_every_change_to_the_disk(name, tmp_path
     assert fatal > 15
 
 
-@pytest.mark.parametrize(
-    ("name", "remote_work"), [("out.ome.zarr", True), ("out.tif", False), ("out.npy", True)]
-)
+@pytest.mark.parametrize(("name", "remote_work"), [("out.ome.zarr", True), ("out.tif", False), ("out.npy", True)])
 def test_a_run_resumes_on_s3(name, remote_work, s3, tmp_path):  # noqa: F811
     bucket = s3.url
     output = f"{bucket}/{name}"

@@ -22,9 +22,7 @@ def stored(values, dtype, nodata=None):
 @given(st.lists(st.floats(allow_nan=False, allow_infinity=False, width=32)), st.sampled_from("fd"))
 def test_integers_round_to_even_and_saturate(dtype, numbers, working):
     values, limit = np.array(numbers + EDGES, working), np.iinfo(dtype)
-    assert stored(values, dtype) == [
-        min(max(round(Fraction(x)), limit.min), limit.max) for x in values.tolist()
-    ]
+    assert stored(values, dtype) == [min(max(round(Fraction(x)), limit.min), limit.max) for x in values.tolist()]
 
 
 @pytest.mark.parametrize(

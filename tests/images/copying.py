@@ -71,8 +71,7 @@ def assert_reads_as(image, expected, seed=0):
     assert image.info.dtype == expected.dtype.newbyteorder("=")
     rng = np.random.default_rng(seed)
     regions = [
-        tuple(slice(*sorted(rng.choice(n + 1, 2, replace=False).tolist())) for n in expected.shape)
-        for _ in range(8)
+        tuple(slice(*sorted(rng.choice(n + 1, 2, replace=False).tolist())) for n in expected.shape) for _ in range(8)
     ]
     np.testing.assert_array_equal(image.read(image.info.whole), expected)
     for region, together in zip(regions, image.read_many(regions), strict=True):

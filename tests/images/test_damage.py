@@ -93,9 +93,7 @@ def test_a_corrupt_file_is_refused_or_can_be_copied(written, tmp_path):
             save(image, tmp_path / f"copy{trial}{rng.choice(['.tif', '.ome.tif', '.ome.zarr'])}")
             outcomes.add("copied")
         except Error as error:
-            outcomes.add(
-                "named" if written.name in str(error) or f"copy{trial}" in str(error) else str(error)
-            )
+            outcomes.add("named" if written.name in str(error) or f"copy{trial}" in str(error) else str(error))
         victim.write_bytes(data)
     assert "named" in outcomes
     assert outcomes <= {"named", "copied"}
@@ -148,9 +146,7 @@ def _absurd_png(path):
 
 def _absurd_npy(path):
     with open(path, "wb") as stream:
-        np.lib.format.write_array_header_1_0(
-            stream, {"descr": "<u2", "fortran_order": False, "shape": (10**6, 10**6)}
-        )
+        np.lib.format.write_array_header_1_0(stream, {"descr": "<u2", "fortran_order": False, "shape": (10**6, 10**6)})
 
 
 def _absurd_zarr(path, chunks):

@@ -62,9 +62,10 @@ def test_a_folder_lists_its_images_in_natural_order(tmp_path):
     assert names == ["corrupt.tif", "z1", "Z2.tif", "z3.zarr", "z10.tif"]
     assert images.list_inputs(str(tmp_path / "z3.zarr")) is None
     (tmp_path / "z3.zarr" / "zarr.json").write_text("damaged")
-    assert [
-        n for n in ("job.yaml", "more", "gone", "z1", "z3.zarr") if images.looks_like_image(str(tmp_path / n))
-    ] == ["z1", "z3.zarr"]
+    assert [n for n in ("job.yaml", "more", "gone", "z1", "z3.zarr") if images.looks_like_image(str(tmp_path / n))] == [
+        "z1",
+        "z3.zarr",
+    ]
     with pytest.raises(InputError, match="no image"):
         images.list_inputs(str(tmp_path / "*.png"))
 

@@ -81,9 +81,7 @@ def test_a_world_file_and_an_external_mask_are_used(tmp_path):
 def test_tiles_that_gdal_left_out_are_nodata(tmp_path):
     array = np.full((1, 64, 64), -9999, np.int16)
     array[:, :16, :16] = 5
-    path = write(
-        tmp_path / "a.tif", array, nodata=-9999, tiled=True, blockxsize=16, blockysize=16, sparse_ok=True
-    )
+    path = write(tmp_path / "a.tif", array, nodata=-9999, tiled=True, blockxsize=16, blockysize=16, sparse_ok=True)
     assert 0 in tifffile.TiffFile(path).pages.first.databytecounts
     assert_reads_as(opened(path), array[0])
 
@@ -135,10 +133,7 @@ def test_nodata_and_the_output_type(tmp_path):
 def test_degrees_count_as_square_with_a_notice_far_north(tmp_path, caplog):
     for north, noticed in [(10, False), (60, True)]:
         path = write(
-            tmp_path / "a.tif",
-            noise((1, 20, 30)),
-            crs="EPSG:4326",
-            transform=Affine(1e-4, 0, 5, 0, -1e-4, north),
+            tmp_path / "a.tif", noise((1, 20, 30)), crs="EPSG:4326", transform=Affine(1e-4, 0, 5, 0, -1e-4, north)
         )
         assert opened(path).info.spacing is None
         assert ("image.spacing: [2, 1]" in caplog.text) == noticed
@@ -167,9 +162,7 @@ with pytest.raises(Error, match=r'pip install ".\\[geo\\]"'):
         assert (dataset.crs.to_epsg(), dataset.transform) == (32633, TRANSFORM)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"interleave": "band"}, {"tiled": True, "blockxsize": 16, "blockysize": 16}]
-)
+@pytest.mark.parametrize("options", [{}, {"interleave": "band"}, {"tiled": True, "blockxsize": 16, "blockysize": 16}])
 @pytest.mark.parametrize("bands_with_holes", [1, 2])
 def test_nan_under_lerc_stays_nan(bands_with_holes, options, tmp_path):
     array = noise((2, 20, 30), "float32")
@@ -192,9 +185,7 @@ def test_three_jpeg_bands_are_not_taken_for_ycbcr(options, tmp_path):
     with rasterio.open(path) as dataset:
         expected = dataset.read()
     found = pixels(path)
-    np.testing.assert_allclose(
-        found if "interleave" in options else np.moveaxis(found, -1, 0), expected, atol=1
-    )
+    np.testing.assert_allclose(found if "interleave" in options else np.moveaxis(found, -1, 0), expected, atol=1)
 
 
 def test_a_maps_spacing_is_not_that_of_its_scan(tmp_path):
@@ -230,7 +221,5 @@ def test_a_lone_nan_is_not_written_as_an_integer_unannounced(tmp_path, monkeypat
 
 
 def test_a_placeholder_transform_says_nothing_about_the_ground(tmp_path, caplog):
-    opened(
-        write(tmp_path / "a.tif", noise((1, 120, 30)), crs="EPSG:4326", transform=Affine.translation(2, 3))
-    )
+    opened(write(tmp_path / "a.tif", noise((1, 120, 30)), crs="EPSG:4326", transform=Affine.translation(2, 3)))
     assert not caplog.text

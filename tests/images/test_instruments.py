@@ -35,9 +35,7 @@ def test_each_file_of_a_set_opens_as_its_own_position(holder, tmp_path):
     (tmp_path / "set.companion.ome").write_text(OME.format(urn(9), everything))
     for number, stack in enumerate(STACKS):
         name = f"pos{number}.ome.tif"
-        body = (
-            everything if holder in (None, name) else f'<BinaryOnly MetadataFile="{holder}" UUID="{urn(9)}"/>'
-        )
+        body = everything if holder in (None, name) else f'<BinaryOnly MetadataFile="{holder}" UUID="{urn(9)}"/>'
         text = OME.format(urn(number), body)
         tifffile.imwrite(tmp_path / name, stack, photometric="minisblack", description=text, metadata=None)
     for number, stack in enumerate(STACKS):
@@ -77,9 +75,7 @@ def micro_manager(path, stack, ome):
         entries.sort(key=lambda entry: entry[0])
         # The pixels follow at a fixed distance from the start of their page.
         start, gap = len(data), 162 if z else 210
-        table = b"".join(
-            struct.pack("<HHII", c, t, n, start + gap if c == 273 else v) for c, t, n, v in entries
-        )
+        table = b"".join(struct.pack("<HHII", c, t, n, start + gap if c == 273 else v) for c, t, n, v in entries)
         pages.append(put((struct.pack("<H", len(entries)) + table).ljust(gap, b"\0") + plane.tobytes()))
         struct.pack_into("<I", data, link, pages[-1])
         link = start + 2 + len(table)
@@ -118,12 +114,8 @@ def test_lsm(tmp_path):
     tag = (34412, "B", header.nbytes, header.tobytes(), True)
     with tifffile.TiffWriter(tmp_path / "a.lsm", shaped=False) as tiff:
         for z, planes in enumerate(array):
-            tiff.write(
-                planes, photometric="minisblack", planarconfig="separate", extratags=[] if z else [tag]
-            )
-            tiff.write(
-                np.zeros((3, 8, 8), "uint8"), photometric="rgb", planarconfig="separate", subfiletype=1
-            )
+            tiff.write(planes, photometric="minisblack", planarconfig="separate", extratags=[] if z else [tag])
+            tiff.write(np.zeros((3, 8, 8), "uint8"), photometric="rgb", planarconfig="separate", subfiletype=1)
     image = opened(tmp_path / "a.lsm")
     assert image.info.axes == "ZCYX"
     assert_reads_as(image, array)

@@ -34,9 +34,7 @@ class Handler(BaseHTTPRequestHandler):
         fault = server.faults.pop() if server.faults else None
         path = server.folder / unquote(address.path).lstrip("/")
         if address.query != server.query or isinstance(fault, int) or not path.is_file():
-            return self.answer(
-                403 if address.query != server.query else fault if isinstance(fault, int) else 404, b""
-            )
+            return self.answer(403 if address.query != server.query else fault if isinstance(fault, int) else 404, b"")
         data, status, headers = path.read_bytes(), 200, {"ETag": str(path.stat().st_mtime_ns)}
         if server.ranges and (span := re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers["Range"] or "")):
             part = (

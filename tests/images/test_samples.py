@@ -60,11 +60,7 @@ def independently(path):
 @_cases(READABLE)
 def test_description_agrees_with_the_manifest(row, samples):
     info = opened(samples / row["name"]).info
-    assert (",".join(map(str, info.shape)), info.axes, info.dtype.name) == (
-        row["shape"],
-        row["axes"],
-        row["dtype"],
-    )
+    assert (",".join(map(str, info.shape)), info.axes, info.dtype.name) == (row["shape"], row["axes"], row["dtype"])
     declared = row["nodata"] and row["name"] != "drone_rgba.tif"
     assert info.nodata == (info.dtype.type(float(row["nodata"])) if declared else None)
 
@@ -116,11 +112,7 @@ def geo_facts(path):
             "alpha": [role.name == "alpha" for role in dataset.colorinterp],
             "pixels": dataset.read().tobytes(),
             "tags": [
-                {
-                    k: v
-                    for k, v in group.items()
-                    if not k.startswith(("STATISTICS_", "TIFFTAG_", "ANISOTILE", "OV"))
-                }
+                {k: v for k, v in group.items() if not k.startswith(("STATISTICS_", "TIFFTAG_", "ANISOTILE", "OV"))}
                 for group in tags
             ],
         }
@@ -150,14 +142,9 @@ def test_a_region_stays_where_it_was_in_the_world(row, samples, tmp_path):
         if not whole.transform.is_identity:
             assert tuple(part.transform) == pytest.approx(tuple(whole.window_transform(window)), rel=1e-12)
         moved = [(point.row + 20, point.col + 30, point.x) for point in part.gcps[0]]
-        np.testing.assert_allclose(
-            moved, [(point.row, point.col, point.x) for point in whole.gcps[0]], atol=1e-9
-        )
+        np.testing.assert_allclose(moved, [(point.row, point.col, point.x) for point in whole.gcps[0]], atol=1e-9)
         if whole.rpcs:
-            assert (part.rpcs.line_off + 20, part.rpcs.samp_off + 30) == (
-                whole.rpcs.line_off,
-                whole.rpcs.samp_off,
-            )
+            assert (part.rpcs.line_off + 20, part.rpcs.samp_off + 30) == (whole.rpcs.line_off, whole.rpcs.samp_off)
 
 
 @_cases([row for row in SMALL if row["repo"].startswith("NEUBIAS")])
@@ -193,15 +180,10 @@ def test_calibration_crosses_formats(samples, tmp_path):
 
     attributes = zarr.open_group(copy(tmp_path / "a.ome.tif", tmp_path / "b.ome.zarr")).attrs
     multiscale = attributes["multiscales"][0]
-    assert [(axis["name"], axis.get("unit")) for axis in multiscale["axes"][:2]] == [
-        ("c", None),
-        ("z", "micrometer"),
-    ]
+    assert [(axis["name"], axis.get("unit")) for axis in multiscale["axes"][:2]] == [("c", None), ("z", "micrometer")]
     scale = multiscale["datasets"][0]["coordinateTransformations"][0]["scale"]
     assert scale == pytest.approx([1, 0.4, 1 / 10.623103, 1 / 10.623103])
-    assert [c["color"] for c in attributes["omero"]["channels"]] == [
-        bytes(t[:, -1]).hex().upper() for t in tables
-    ]
+    assert [c["color"] for c in attributes["omero"]["channels"]] == [bytes(t[:, -1]).hex().upper() for t in tables]
 
     series = ome_types.from_tiff(copy(samples / "timeseries_float32_golgi.tif", tmp_path / "c.ome.tif"))
     assert (series.images[0].pixels.size_t, series.images[0].pixels.time_increment) == (30, 59.86)

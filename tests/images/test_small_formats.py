@@ -41,9 +41,7 @@ def test_an_indexed_picture_is_expanded(suffix, options, tmp_path):
 @pytest.mark.parametrize("mode", ["L", "RGB"])
 def test_a_png_colour_key_is_alpha(mode, tmp_path):
     array = noise((20, 30), "uint8")
-    PIL.Image.fromarray(array).convert(mode).save(
-        tmp_path / "a.png", transparency=7 if mode == "L" else (7, 7, 7)
-    )
+    PIL.Image.fromarray(array).convert(mode).save(tmp_path / "a.png", transparency=7 if mode == "L" else (7, 7, 7))
     image = opened(tmp_path / "a.png")
     np.testing.assert_array_equal(image.read_mask(image.info.whole)[..., 0], array == 7)
 
@@ -55,9 +53,7 @@ def test_orientation_and_profile_survive(source, output, tmp_path):
     exif[274] = 6
     # Long enough to need several JPEG segments.
     profile = PIL.ImageCms.ImageCmsProfile(PIL.ImageCms.createProfile("sRGB")).tobytes() + bytes(70_000)
-    array = np.broadcast_to(np.arange(90, dtype=np.uint8).reshape(30, 3) * [1, 2, 1], (20, 30, 3)).astype(
-        np.uint8
-    )
+    array = np.broadcast_to(np.arange(90, dtype=np.uint8).reshape(30, 3) * [1, 2, 1], (20, 30, 3)).astype(np.uint8)
     PIL.Image.fromarray(array).save(tmp_path / f"a{source}", exif=exif, icc_profile=profile)
     with PIL.Image.open(path := save(opened(tmp_path / f"a{source}"), tmp_path / f"b{output}")) as picture:
         assert (picture.getexif()[274], picture.info["icc_profile"]) == (6, profile)
@@ -130,13 +126,7 @@ def test_unnamed_axes(tmp_path, caplog):
 
 @pytest.mark.parametrize(
     "array",
-    [
-        np.zeros(9),
-        np.zeros((0, 9)),
-        np.zeros((9, 9), complex),
-        np.zeros((9, 9), bool),
-        np.zeros((9, 9), object),
-    ],
+    [np.zeros(9), np.zeros((0, 9)), np.zeros((9, 9), complex), np.zeros((9, 9), bool), np.zeros((9, 9), object)],
 )
 def test_arrays_that_are_not_images(array, tmp_path):
     with pytest.raises(InputError, match=r"source\.npy (has shape|holds|is a 1-bit)"):
@@ -159,8 +149,7 @@ def valid_mrc(path):
 
 @pytest.mark.parametrize("dtype", ["int8", "int16", ">u2", "float16", ">f4"])
 @pytest.mark.parametrize(
-    ("shape", "axes"),
-    [((20, 30), "YX"), ((5, 20, 30), "ZYX"), ((5, 20, 30), "QYX"), ((2, 5, 20, 30), "QZYX")],
+    ("shape", "axes"), [((20, 30), "YX"), ((5, 20, 30), "ZYX"), ((5, 20, 30), "QYX"), ((2, 5, 20, 30), "QZYX")]
 )
 def test_mrc(dtype, shape, axes, tmp_path):
     # The validator's own sums would overflow in float16 with larger values.
@@ -201,9 +190,7 @@ def test_imod_bytes_are_unsigned_and_an_old_header_has_no_mark(tmp_path):
 
 def test_micrometres_become_angstroms(tmp_path):
     metadata = {"axes": "ZYX", "unit": "um", "spacing": 0.002}
-    tifffile.imwrite(
-        tmp_path / "a.tif", noise((5, 20, 30)), imagej=True, resolution=(1000, 1000), metadata=metadata
-    )
+    tifffile.imwrite(tmp_path / "a.tif", noise((5, 20, 30)), imagej=True, resolution=(1000, 1000), metadata=metadata)
     with valid_mrc(save(opened(tmp_path / "a.tif"), tmp_path / "b.mrc")) as output:
         assert output.voxel_size.item() == (10, 10, 20)
 

@@ -16,9 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreference
 LAYOUTS = [{"rowsperstrip": 1}, {"rowsperstrip": 7}, {"rowsperstrip": 999}, {"tile": (16, 32)}]
 
 
-@pytest.mark.parametrize(
-    "compression", [None, "lzw", "zlib", "zstd", "lzma", "packbits", "lerc", "png", "jpeg2000"]
-)
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "zstd", "lzma", "packbits", "lerc", "png", "jpeg2000"])
 def test_every_way_to_store_the_same_pixels(compression, tmp_path):
     array, path = noise((2, 37, 45, 3)), tmp_path / "a.tif"
     for layout, order, planar in itertools.product(LAYOUTS, "<>", [False, True]):
@@ -72,9 +70,7 @@ def test_unusual_shapes(shape, options, tmp_path):
 def test_any_axes_are_written_and_named(axes, suffix, tmp_path):
     lengths = {"T": 2, "Q": 5, "Z": 3, "C": 4, "S": 3, "Y": 21, "X": 34}
     array = noise([lengths[letter] for letter in axes])
-    output = save(
-        array_image(tmp_path, array, axes), tmp_path / f"out{suffix}", chunks=(3,) * len(axes[2:]) + (9, 11)
-    )
+    output = save(array_image(tmp_path, array, axes), tmp_path / f"out{suffix}", chunks=(3,) * len(axes[2:]) + (9, 11))
     with tifffile.TiffFile(output) as tiff:
         found = tiff.series[0].axes.replace("T", "Q") if "Q" in axes else tiff.series[0].axes
         np.testing.assert_array_equal(tiff.asarray(), array.transpose([axes.index(a) for a in found]))
@@ -92,9 +88,7 @@ def test_libtiff_decodes_what_we_encode(compression, dtype, tmp_path):
     array = noise((2, 30, 600), dtype)
     with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 600, 30, 2, crs=32633, dtype=dtype) as dataset:
         dataset.write(array)
-    with rasterio.open(
-        save(opened(tmp_path / "a.tif"), tmp_path / "b.tif", compression=compression)
-    ) as dataset:
+    with rasterio.open(save(opened(tmp_path / "a.tif"), tmp_path / "b.tif", compression=compression)) as dataset:
         np.testing.assert_array_equal(dataset.read(), array)
 
 
@@ -148,35 +142,16 @@ def test_text_stays_text(tmp_path):
     for channel, name in zip(ome.images[0].pixels.channels, names, strict=True):
         channel.name = name
     tifffile.imwrite(tmp_path / "a.tif", noise((2, 20, 30)), description=ome.to_xml().encode(), metadata=None)
-    assert (opened(tmp_path / "a.tif").info.spacing, opened(tmp_path / "a.tif").info.unit) == (
-        (130, 65),
-        "nanometer",
-    )
-    for source, output in [
-        ("a.tif", "b.tif"),
-        ("b.tif", "c.ome.zarr"),
-        ("c.ome.zarr", "d.zarr"),
-        ("d.zarr", "e.tif"),
-    ]:
+    assert (opened(tmp_path / "a.tif").info.spacing, opened(tmp_path / "a.tif").info.unit) == ((130, 65), "nanometer")
+    for source, output in [("a.tif", "b.tif"), ("b.tif", "c.ome.zarr"), ("c.ome.zarr", "d.zarr"), ("d.zarr", "e.tif")]:
         save(opened(tmp_path / source), tmp_path / output)
     for name in ("b.tif", "e.tif"):
         assert [c.name for c in ome_types.from_tiff(tmp_path / name).images[0].pixels.channels] == names
 
 
 def test_a_region_keeps_its_place_on_the_stage(tmp_path):
-    planes = {
-        "PositionX": [2.0] * 3,
-        "PositionXUnit": ["mm"] * 3,
-        "PositionY": [-7.0] * 3,
-        "PositionYUnit": ["µm"] * 3,
-    }
-    metadata = {
-        "axes": "ZYX",
-        "PhysicalSizeX": 0.5,
-        "PhysicalSizeY": 0.5,
-        "PhysicalSizeZ": 2,
-        "Plane": planes,
-    }
+    planes = {"PositionX": [2.0] * 3, "PositionXUnit": ["mm"] * 3, "PositionY": [-7.0] * 3, "PositionYUnit": ["µm"] * 3}
+    metadata = {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5, "PhysicalSizeZ": 2, "Plane": planes}
     tifffile.imwrite(tmp_path / "a.ome.tif", noise((3, 40, 50)), photometric="minisblack", metadata=metadata)
     for name in ("b.ome.tif", "c.ome.zarr", "d.mrc"):
         copy(tmp_path / "a.ome.tif", tmp_path / name, roi=(4, 10, 20, 20))
@@ -195,8 +170,7 @@ def test_series_are_listed_and_chosen(tmp_path, caplog):
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tiff:
         for i, name in enumerate(["first", "second"]):
             tiff.write(
-                noise((20 + i, 30), seed=i),
-                metadata={"Name": name, "PhysicalSizeX": i + 1, "PhysicalSizeY": i + 1},
+                noise((20 + i, 30), seed=i), metadata={"Name": name, "PhysicalSizeX": i + 1, "PhysicalSizeY": i + 1}
             )
     assert opened(tmp_path / "a.ome.tif").info.spacing == (1, 1)
     assert "1: second (21 × 30)" in caplog.text
@@ -211,8 +185,7 @@ def test_series_are_listed_and_chosen(tmp_path, caplog):
 def test_an_ome_image_spread_over_files(tmp_path):
     array = noise((2, 20, 30))
     parts = "".join(
-        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
-        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
         for z in range(2)
     )
     for z in range(2):
@@ -223,9 +196,7 @@ def test_an_ome_image_spread_over_files(tmp_path):
         )
         tifffile.imwrite(tmp_path / f"{z}.ome.tif", array[z], description=xml, metadata=None, datetime=True)
     assert_reads_as(opened(tmp_path / "1.ome.tif"), array)
-    np.testing.assert_array_equal(
-        tifffile.imread(save(opened(tmp_path / "0.ome.tif"), tmp_path / "b.tif")), array
-    )
+    np.testing.assert_array_equal(tifffile.imread(save(opened(tmp_path / "0.ome.tif"), tmp_path / "b.tif")), array)
     (tmp_path / "1.ome.tif").unlink()
     with pytest.raises(InputError, match=r"1\.ome\.tif"):
         opened(tmp_path / "0.ome.tif")
@@ -233,9 +204,7 @@ def test_an_ome_image_spread_over_files(tmp_path):
 
 @pytest.mark.parametrize("description", ["ImageJ=1.53t\nimages=40\nslices=40\n", '{"shape": [40, 20, 30]}'])
 def test_a_plane_that_kept_its_stacks_description(description, tmp_path):
-    tifffile.imwrite(
-        tmp_path / "a.tif", noise((20, 30)), description=description, metadata=None, compression="lzw"
-    )
+    tifffile.imwrite(tmp_path / "a.tif", noise((20, 30)), description=description, metadata=None, compression="lzw")
     assert_reads_as(opened(tmp_path / "a.tif"), noise((20, 30)))
 
 
@@ -267,9 +236,7 @@ def test_what_cannot_be_denoised_or_held_is_refused(tmp_path):
     tifffile.imwrite(tmp_path / "bits.tif", noise((20, 30)) > 50)
     with pytest.raises(InputError, match="1-bit"):
         opened(tmp_path / "bits.tif")
-    tifffile.imwrite(
-        tmp_path / "strip.tif", np.zeros((1000, 1000), np.uint16), rowsperstrip=1000, compression="zlib"
-    )
+    tifffile.imwrite(tmp_path / "strip.tif", np.zeros((1000, 1000), np.uint16), rowsperstrip=1000, compression="zlib")
     with pytest.raises(InputError, match=r"2 MB at a time.*budget is 3 MB"):
         opened(tmp_path / "strip.tif", memory=3_000_000)
     tifffile.imwrite(tmp_path / "plain.tif", np.zeros((1000, 1000), np.uint16), rowsperstrip=1000)

@@ -26,8 +26,7 @@ STORAGE = {
     "2 bitshuffle": V2 | {"compressors": numcodecs.Blosc("zstd", shuffle=2, blocksize=200)},
     "2 stored blosc": V2 | {"compressors": numcodecs.Blosc(clevel=0)},
     "2 zlib, F order": V2 | {"compressors": numcodecs.Zlib(), "order": "F"},
-    "2 gzip, nested": V2
-    | {"compressors": numcodecs.GZip(), "chunk_key_encoding": {"name": "v2", "separator": "/"}},
+    "2 gzip, nested": V2 | {"compressors": numcodecs.GZip(), "chunk_key_encoding": {"name": "v2", "separator": "/"}},
     "2 raw, big-endian": V2 | {"compressors": None, "dtype": ">u2"},
     "2 filters": V2 | {"compressors": numcodecs.BZ2(), "filters": [numcodecs.Delta("u2")]},
     "3 zstd": {},
@@ -75,9 +74,7 @@ def test_a_few_rows_of_a_large_blosc_chunk(threads, tmp_path, monkeypatch):
 @pytest.mark.parametrize("dtype", ["uint8", "int16", "float16", "float64"])
 def test_dask_opens_a_plain_output(compression, dtype, tmp_path):
     array = noise((3, 30, 41), dtype)
-    output = save(
-        array_image(tmp_path, array, "TYX"), tmp_path / "a.zarr", (2, 7, 16), compression=compression
-    )
+    output = save(array_image(tmp_path, array, "TYX"), tmp_path / "a.zarr", (2, 7, 16), compression=compression)
     np.testing.assert_array_equal(da.from_zarr(output), array)
     assert zarr.open_array(output).metadata.dimension_names == ("t", "y", "x")
     assert (opened(output).info.axes, images.read_record(output)) == ("TYX", RECORD)
@@ -114,17 +111,11 @@ def test_ome_zarr_has_its_own_order(axes, order, names, version, tmp_path):
     means = expected[..., :44, :].reshape(*expected.shape[:-2], 22, 2, 265, 2).mean(axis=(-3, -1))
     np.testing.assert_array_equal(group["1"][..., :22, :], np.rint(means))
     assert group["2"].shape[-2:] == (12, 133)
-    assert [step[step["type"]][-1] for step in multiscale["datasets"][2]["coordinateTransformations"]] == [
-        4,
-        1.5,
-    ]
+    assert [step[step["type"]][-1] for step in multiscale["datasets"][2]["coordinateTransformations"]] == [4, 1.5]
 
 
 @given(
-    st.sampled_from(["uint8", "int16", "uint32", "float32"]),
-    st.integers(1, 9),
-    st.integers(1, 9),
-    st.integers(0, 99),
+    st.sampled_from(["uint8", "int16", "uint32", "float32"]), st.integers(1, 9), st.integers(1, 9), st.integers(0, 99)
 )
 def test_a_reduced_pixel_is_the_mean_of_its_valid_parents(dtype, height, width, seed):
     array = noise((height, width), dtype, seed) // 20 * 2
@@ -137,9 +128,7 @@ def test_a_reduced_pixel_is_the_mean_of_its_valid_parents(dtype, height, width, 
         else:
             mean = block[block != 4].mean()
             assert result[y, x] != 4
-            assert result[y, x] == pytest.approx(
-                mean, abs=1e-5 if dtype == "float32" else 0.5 + (abs(mean - 4) <= 0.5)
-            )
+            assert result[y, x] == pytest.approx(mean, abs=1e-5 if dtype == "float32" else 0.5 + (abs(mean - 4) <= 0.5))
 
 
 def test_a_pyramid_leaves_out_nan_and_transparent_pixels(tmp_path):
@@ -177,9 +166,7 @@ def _multiscale(folder, array, scale):
     stored(folder / "full", array, **V2)
 
 
-@pytest.mark.parametrize(
-    "layout", [{"bioformats2raw.layout": 3}, {"plate": {"wells": [{"path": "A/1"}]}}, {}]
-)
+@pytest.mark.parametrize("layout", [{"bioformats2raw.layout": 3}, {"plate": {"wells": [{"path": "A/1"}]}}, {}])
 def test_a_group_of_images(layout, tmp_path, caplog):
     root = folder = tmp_path / "a.zarr"
     zarr.create_group(root, attributes=layout, **V2)
@@ -194,9 +181,7 @@ def test_a_group_of_images(layout, tmp_path, caplog):
 
 
 def test_chunks_nested_without_a_word_are_found(tmp_path):
-    path = stored(
-        tmp_path / "a", noise((3, 20, 30)), chunk_key_encoding={"name": "v2", "separator": "/"}, **V2
-    )
+    path = stored(tmp_path / "a", noise((3, 20, 30)), chunk_key_encoding={"name": "v2", "separator": "/"}, **V2)
     document = json.loads((path / ".zarray").read_text())
     del document["dimension_separator"]
     (path / ".zarray").write_text(json.dumps(document))
@@ -205,14 +190,9 @@ def test_chunks_nested_without_a_word_are_found(tmp_path):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_xarray_names_the_axes_and_nodata(version, tmp_path):
-    array = xr.DataArray(
-        noise((2, 3, 20, 30), "float32"), dims=("time", "band", "lat", "lon"), name="radiance"
-    )
+    array = xr.DataArray(noise((2, 3, 20, 30), "float32"), dims=("time", "band", "lat", "lon"), name="radiance")
     array.to_zarr(
-        tmp_path / "a.zarr",
-        zarr_format=version,
-        consolidated=False,
-        encoding={"radiance": {"_FillValue": -9999}},
+        tmp_path / "a.zarr", zarr_format=version, consolidated=False, encoding={"radiance": {"_FillValue": -9999}}
     )
     info = opened(tmp_path / "a.zarr").info
     assert (info.axes, info.nodata) == ("TCYX", -9999)

@@ -21,9 +21,7 @@ def test_values_convert_and_come_back(scale, formula, dtype):
 @pytest.mark.parametrize("convert", [to_intensity, from_intensity])
 def test_only_nan_gives_a_value_that_is_not_finite(convert, scale, dtype):
     info = np.finfo(dtype)
-    result = convert(
-        np.array([np.nan, 0, -1, -9999, info.min, info.max, info.smallest_subnormal], dtype), scale
-    )
+    result = convert(np.array([np.nan, 0, -1, -9999, info.min, info.max, info.smallest_subnormal], dtype), scale)
     assert result.dtype == dtype
     assert np.isnan(result[0])
     assert np.isfinite(result[1:]).all()

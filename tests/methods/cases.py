@@ -50,9 +50,7 @@ class Case:
     def specimen(self, channels=1, dtype=np.float32, shape=None, seed=0):
         """A noisy disc or ball, whose rows end partway through a run of lanes."""
         shape = shape or ((29, 53) if len(self.spacing) == 2 else (9, 13, 37))
-        radius = sum(
-            axis**2 for axis in np.meshgrid(*(np.linspace(-1, 1.3, n) for n in shape), indexing="ij")
-        )
+        radius = sum(axis**2 for axis in np.meshgrid(*(np.linspace(-1, 1.3, n) for n in shape), indexing="ij"))
         noise = np.random.default_rng(seed).normal(0, 10, (channels, *shape))
         return (100 + 80 * (radius < 0.7) + noise).astype(dtype)
 
@@ -83,10 +81,7 @@ _ROWS = [
     *TENSOR_METHODS,
 ]
 EVERY_METHOD = [
-    case
-    for spacing in ((1.0, 1.0), (2.0, 0.8, 1.1))
-    for row in _ROWS
-    if _suits(case := Case(*row, spacing=spacing))
+    case for spacing in ((1.0, 1.0), (2.0, 0.8, 1.1)) for row in _ROWS if _suits(case := Case(*row, spacing=spacing))
 ]
 
 

@@ -99,9 +99,7 @@ def test_a_constant_image_with_holes_stays_constant(case, level):
 def test_where_the_map_is_zero_nothing_changes(case):
     values = with_holes(case.specimen())
     weights = some_weights(values)
-    assert_array_equal(
-        advance(values, case.stage(), weights=weights)[:, weights == 0], values[:, weights == 0]
-    )
+    assert_array_equal(advance(values, case.stage(), weights=weights)[:, weights == 0], values[:, weights == 0])
 
 
 @every()
@@ -109,9 +107,7 @@ def test_the_map_under_nodata_changes_nothing(case):
     values = with_holes(case.specimen())
     weights = some_weights(values)
     other = np.where(np.isnan(values[0]), 1 - weights, weights)
-    assert_array_equal(
-        advance(values, case.stage(), weights=other), advance(values, case.stage(), weights=weights)
-    )
+    assert_array_equal(advance(values, case.stage(), weights=other), advance(values, case.stage(), weights=weights))
 
 
 @every(lambda method: method.threshold)

@@ -65,9 +65,7 @@ def test_curvature_matches_simpleitk(image, spacing):
     spacing, image = spacing[-image.ndim :], image.astype(np.float64)
     theirs = SimpleITK.GetImageFromArray(image)
     theirs.SetSpacing(spacing[::-1])
-    expected = SimpleITK.GetArrayFromImage(
-        SimpleITK.CurvatureFlow(theirs, timeStep=0.08, numberOfIterations=10)
-    )
+    expected = SimpleITK.GetArrayFromImage(SimpleITK.CurvatureFlow(theirs, timeStep=0.08, numberOfIterations=10))
     assert_allclose(diffused(image, Curvature(), 10, 0.08, spacing=spacing), expected, rtol=0, atol=1e-6)
 
 

@@ -29,9 +29,7 @@ def test_stages_run_one_after_the_other():
 
 @given(
     rows=st.lists(
-        st.tuples(
-            st.sampled_from([case for case in EVERY_METHOD if case.grid.ndim == 2]), st.integers(0, 10)
-        ),
+        st.tuples(st.sampled_from([case for case in EVERY_METHOD if case.grid.ndim == 2]), st.integers(0, 10)),
         min_size=1,
         max_size=3,
     ),

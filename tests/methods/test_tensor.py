@@ -83,9 +83,7 @@ def test_with_a_huge_threshold_a_spot_spreads_as_heat_does(ndim):
 
 @every_case
 def test_nodata_leaves_no_rim(case):
-    values = (
-        np.random.default_rng(0).normal(1000, 10, (1, *(5, 200, 40)[-case.grid.ndim :])).astype(np.float32)
-    )
+    values = np.random.default_rng(0).normal(1000, 10, (1, *(5, 200, 40)[-case.grid.ndim :])).astype(np.float32)
     values[..., 20:] = np.nan
     result = advance(values, replace(case.stage(steps=10, k_decay=1), k=(3,)))
     assert abs(result[..., 19].mean() - result[..., 5:15].mean()) < 1.5
@@ -119,9 +117,7 @@ def test_coherence_closes_a_gap_in_a_stripe_and_keeps_the_stripes():
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
-@pytest.mark.parametrize(
-    ("method", "gain"), [("tensor", 4), ("edge-enhancing", 3), ("coherence-enhancing", 2)]
-)
+@pytest.mark.parametrize(("method", "gain"), [("tensor", 4), ("edge-enhancing", 3), ("coherence-enhancing", 2)])
 def test_the_defaults_remove_most_of_the_noise(method, gain, ndim):
     rng = np.random.default_rng(0)
     field = ndimage.gaussian_filter(rng.normal(size=(160, 160) if ndim == 2 else (24, 56, 56)), 5)

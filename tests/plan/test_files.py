@@ -42,9 +42,7 @@ def test_a_plan_fits_and_gives_each_chunk_one_writer(seed):
     memory = rng.choice([GB // 2, GB, 16 * GB])
     plan = plan_of(work, memory, rng.choice([1, 2, 16]))
     assert PROCESS_BYTES < plan.process_bytes <= memory
-    for axis, (chunk, tile, batch) in enumerate(
-        zip(plan.cut.chunks, plan.cut.tile, plan.cut.batch, strict=True)
-    ):
+    for axis, (chunk, tile, batch) in enumerate(zip(plan.cut.chunks, plan.cut.tile, plan.cut.batch, strict=True)):
         assert tile % chunk == batch % tile == chunk % plan.cut.pass_chunks[axis] == 0
         if work.program.coupled and axis in work.source.channel_axes:
             assert tile >= shape[axis]

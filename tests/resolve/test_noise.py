@@ -11,9 +11,7 @@ from tests.specimens import scene, with_noise, with_shot_noise
 SPOILERS = {
     "plain": lambda a: a,
     "zero fill": lambda a: np.where(np.tri(*a.shape, dtype=bool), 0, a),
-    "NaN holes": lambda a: np.where(
-        ndimage.binary_dilation(with_noise(0 * a, 1, 1) > 2.6, iterations=3), np.nan, a
-    ),
+    "NaN holes": lambda a: np.where(ndimage.binary_dilation(with_noise(0 * a, 1, 1) > 2.6, iterations=3), np.nan, a),
     "scattered NaN": lambda a: np.where(with_noise(0 * a, 1, 1) > 0.8, np.nan, a),
     "clipped highlights": lambda a: np.minimum(a, np.percentile(a, 75)),
     "8-bit": lambda a: np.rint(a).clip(0, 255).astype(np.uint8),
@@ -56,14 +54,11 @@ def test_a_given_number_is_kept_and_settles_the_model():
 
 @pytest.mark.parametrize("looks", [1, 4.4, 16])
 @pytest.mark.parametrize(
-    ("scale", "convert"),
-    [("intensity", lambda a: a), ("amplitude", np.sqrt), ("db", lambda a: 10 * np.log10(a))],
+    ("scale", "convert"), [("intensity", lambda a: a), ("amplitude", np.sqrt), ("db", lambda a: 10 * np.log10(a))]
 )
 def test_looks_on_every_scale(looks, scale, convert):
     intensity = scene() / 1000 * np.random.default_rng(0).gamma(looks, 1 / looks, (256, 256))
-    noise = resolved(convert(intensity).astype(np.float32), "speckle", overrides=[f"noise.scale={scale}"])[
-        "noise"
-    ]
+    noise = resolved(convert(intensity).astype(np.float32), "speckle", overrides=[f"noise.scale={scale}"])["noise"]
     assert noise["looks"] == pytest.approx(looks, rel=0.1)
 
 

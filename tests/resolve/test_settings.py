@@ -63,11 +63,7 @@ def test_schedules(schedule, steps, dt):
 
 @given(st.floats(0.01, 50), st.floats(0.1, 5), st.floats(0.2, 4))
 def test_a_time_is_covered_by_stable_steps(time, strength, h):
-    config = {
-        "method": "heat",
-        "schedule": {"time": time, "strength": strength},
-        "image": {"spacing": [h, 1]},
-    }
+    config = {"method": "heat", "schedule": {"time": time, "strength": strength}, "image": {"spacing": [h, 1]}}
     found = resolved(NOISY, config)["schedule"]
     assert found["iterations"] * found["dt"] == pytest.approx(time * strength)
     assert found["dt"] < 1 / (2 * (h**-2 + 1))
@@ -75,9 +71,7 @@ def test_a_time_is_covered_by_stable_steps(time, strength, h):
 
 def test_an_unstable_dt_is_refused_with_its_line_and_a_limit_that_works(tmp_path):
     (tmp_path / "job.yaml").write_text("conductance: {k: 9}\nschedule:\n  dt: 0.2\n")
-    with pytest.raises(
-        ValueError, match=r"job.yaml:3: schedule.dt is 0.2, but .* 3-D image .* up to 0.1666\. "
-    ):
+    with pytest.raises(ValueError, match=r"job.yaml:3: schedule.dt is 0.2, but .* 3-D image .* up to 0.1666\. "):
         resolved(np.zeros((9, 9, 9)), tmp_path / "job.yaml")
     assert resolved(np.zeros((9, 9, 9)), tmp_path / "job.yaml", overrides=["schedule.dt=0.1666"])
 

@@ -100,9 +100,7 @@ def diffuse(
         **{f"method.{option}": value for option, value in method_options.items()},
     }
     overrides = {key: value for key, value in given.items() if value is not None}
-    return diffuse_array(
-        image, read_config({} if config is None else config, [overrides]), axes, channel_axis
-    )
+    return diffuse_array(image, read_config({} if config is None else config, [overrides]), axes, channel_axis)
 
 
 def denoise(
@@ -138,13 +136,7 @@ def denoise(
     """
     config = load_config("denoise", {"schedule.strength": strength})
     return diffuse(
-        image,
-        spacing=spacing,
-        axes=axes,
-        channel_axis=channel_axis,
-        nodata=nodata,
-        workers=workers,
-        config=config,
+        image, spacing=spacing, axes=axes, channel_axis=channel_axis, nodata=nodata, workers=workers, config=config
     )
 
 

@@ -47,8 +47,7 @@ def diffuse_array(array: Any, config: Config, axes: str | None, channel_axis: in
         if axes is None and config.image.axes is None:
             axes = _axes_of_dimensions(array.dims, channel_axis)
         declared = next(
-            (array.attrs[key] for key in ("_FillValue", "nodata", "missing_value") if key in array.attrs),
-            None,
+            (array.attrs[key] for key in ("_FillValue", "nodata", "missing_value") if key in array.attrs), None
         )
         return array.copy(deep=False, data=_diffuse(array.data, config, axes, channel_axis, declared))
     return _diffuse(array, config, axes, channel_axis, None)
@@ -60,9 +59,7 @@ def _diffuse(array: Any, config: Config, axes: str | None, channel_axis: int | N
         array = np.asarray(array)
     _check_pixels(array)
     if lazy and _is_a(array._meta, "numpy.ma", "MaskedArray"):
-        raise InputError(
-            "The image is a masked dask array. Fill it with dask.array.ma.filled, and give nodata."
-        )
+        raise InputError("The image is a masked dask array. Fill it with dask.array.ma.filled, and give nodata.")
     dtype = array.dtype.newbyteorder("=")
     info = ImageInfo(
         name="the array",
@@ -89,18 +86,12 @@ def _check_pixels(array: Any) -> None:
     if array.dtype.kind in "US":
         raise InputError("The image is text, not an array. For a file, use anisotile.run(input, output).")
     if array.dtype.kind not in "uif" or array.dtype.itemsize > 8:
-        remedy = (
-            "Take its magnitude first" if array.dtype.kind == "c" else "Convert it with astype('float32')"
-        )
-        raise InputError(
-            f"The image's type is {array.dtype}, but must be integer or float of up to 64 bits. {remedy}."
-        )
+        remedy = "Take its magnitude first" if array.dtype.kind == "c" else "Convert it with astype('float32')"
+        raise InputError(f"The image's type is {array.dtype}, but must be integer or float of up to 64 bits. {remedy}.")
     if any(np.isnan(length) for length in array.shape):
         raise InputError("The dask array's shape is unknown. Call its compute_chunk_sizes() first.")
     if array.ndim < 2 or 0 in array.shape:
-        raise InputError(
-            f"The image has shape {array.shape}, but needs two axes or more, none of them empty."
-        )
+        raise InputError(f"The image has shape {array.shape}, but needs two axes or more, none of them empty.")
 
 
 def _axes(shape: tuple[int, ...], axes: str | None, channel_axis: int | None) -> str:

@@ -31,9 +31,7 @@ def preview_file(
 
 
 def run_demo(folder: str, size: int, progress: Progress | None) -> dict[str, Any]:
-    noisy, denoised, figure = (
-        os.path.join(folder, name) for name in ("noisy.tif", "denoised.tif", "demo.png")
-    )
+    noisy, denoised, figure = (os.path.join(folder, name) for name in ("noisy.tif", "denoised.tif", "demo.png"))
     check_target(figure, noisy)
     ours = specimen.write(noisy, size)
     config = read_config("denoise")

@@ -15,12 +15,8 @@ Source = Mapping[str, Any] | str | os.PathLike[str]
 
 def read_config(source: Source, overrides: Iterable[config.Override] = ()) -> Config:
     if not isinstance(source, Mapping | str | os.PathLike):
-        raise ConfigError(
-            f"The config is a {type(source).__name__}, but must be a path, a preset's name or a mapping."
-        )
-    return config.load(
-        source if isinstance(source, Mapping) else record_at(os.fspath(source)) or source, overrides
-    )
+        raise ConfigError(f"The config is a {type(source).__name__}, but must be a path, a preset's name or a mapping.")
+    return config.load(source if isinstance(source, Mapping) else record_at(os.fspath(source)) or source, overrides)
 
 
 def record_at(path: str) -> dict[str, Any] | None:

@@ -165,8 +165,7 @@ def _show(result: dict[str, Any], report: Callable[[dict[str, Any]], Iterable[st
         print(
             json_module.dumps(
                 json_module.loads(
-                    json_module.dumps(result),
-                    parse_constant=lambda name: name[: 3 + (name[0] == "-")].lower(),
+                    json_module.dumps(result), parse_constant=lambda name: name[: 3 + (name[0] == "-")].lower()
                 )
             )
         )

@@ -38,10 +38,7 @@ class Options:
 
         flags: dict[str, str] = {
             Key.at(f"{group}.{flag}", f"--{flag}"): getattr(self, flag)
-            for group, names in (
-                ("schedule", ["strength"]),
-                ("execution", ["workers", "memory", "scheduler"]),
-            )
+            for group, names in (("schedule", ["strength"]), ("execution", ["workers", "memory", "scheduler"]))
             for flag in names
             if getattr(self, flag) is not None
         }
@@ -51,9 +48,7 @@ class Options:
         if self.roi is None:
             return None
         if not re.fullmatch(r"(\s*[0-9]{1,18}\s*,){3}\s*[0-9]{1,18}\s*", self.roi):
-            raise ConfigError(
-                f"--roi is {self.roi}, but must be y,x,height,width in whole pixels, as in 0,0,512,512."
-            )
+            raise ConfigError(f"--roi is {self.roi}, but must be y,x,height,width in whole pixels, as in 0,0,512,512.")
         y, x, height, width = map(int, self.roi.split(","))
         return y, x, height, width
 
@@ -64,9 +59,7 @@ def parse_plane(text: str | None) -> dict[str, int]:
     for position, part in enumerate(text.split(",") if text else ()):
         match = re.fullmatch(r"\s*(?:([ztcq])\s*=\s*)?([0-9]{1,18})\s*", part.lower())
         if not match or (not match[1] and position > 2):
-            raise ConfigError(
-                f"--plane is {text}, but must read like z=3,t=0,c=1, with any of z, t, c and q, from 0."
-            )
+            raise ConfigError(f"--plane is {text}, but must read like z=3,t=0,c=1, with any of z, t, c and q, from 0.")
         plane[match[1] or "ztc"[position]] = int(match[2])
     return plane
 

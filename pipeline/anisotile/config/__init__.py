@@ -35,9 +35,7 @@ def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable
             continue
         key, equals, value = override.partition("=")
         if not equals:
-            raise ConfigError(
-                f"--set {override}: a value is missing. Write key=value, as in conductance.k=20."
-            )
+            raise ConfigError(f"--set {override}: a value is missing. Write key=value, as in conductance.k=20.")
         origin = override.origin if isinstance(override, text.Key) else "--set"
         draft.override({key: text.parse(value, f"{origin} {key}", numbered=False)}, origin)
     return checked(draft)

@@ -14,13 +14,7 @@ from anisotile.errors import ConfigError, notice
 from anisotile.methods import METHODS
 
 #: The noise model that each key of `noise` describes.
-NOISE_KEYS = {
-    "sigma": "gaussian",
-    "gain": "poisson",
-    "offset": "poisson",
-    "looks": "speckle",
-    "scale": "speckle",
-}
+NOISE_KEYS = {"sigma": "gaussian", "gain": "poisson", "offset": "poisson", "looks": "speckle", "scale": "speckle"}
 
 _Groups = dict[tuple[int | None, str], dict[str, Any]]
 
@@ -66,11 +60,7 @@ def _standard(group: str, key: str, value: Any, folder: str, label: str) -> Any:
     if (group, key) == ("image", "axes"):
         axes = value.strip().upper()
         named = axes.replace("Q", "")
-        if (
-            not re.fullmatch("[TCZYXS]+", named)
-            or len(set(named)) < len(named)
-            or not {"Y", "X"} <= set(named)
-        ):
+        if not re.fullmatch("[TCZYXS]+", named) or len(set(named)) < len(named) or not {"Y", "X"} <= set(named):
             raise ConfigError(
                 f"{label} is {value!r}, but must hold Y and X and a letter for each other axis, such as ZYX or TCYX. "
                 "The letters are T, C, Z, S (samples) and Q (independent planes), and only Q may repeat."
@@ -95,9 +85,7 @@ def _stage(draft: Draft, number: int, name: str, groups: _Groups) -> StageConfig
 
 def _check_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageConfig, ...]) -> None:
     stated = noise.get("model", "gaussian")
-    models = {stage.method.noise_model() for stage in stages} | set(
-        stated if isinstance(stated, list) else [stated]
-    )
+    models = {stage.method.noise_model() for stage in stages} | set(stated if isinstance(stated, list) else [stated])
     if "auto" in models:
         models |= {"gaussian", "poisson"}
     for key, model in NOISE_KEYS.items():

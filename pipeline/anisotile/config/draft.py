@@ -59,9 +59,7 @@ class Draft:
         if any(path[0] == "stages" for path in seen):
             for path, entry in seen.items():
                 if path[0] in _STAGE_KEYS and not is_null(entry.value):
-                    raise ConfigError(
-                        entry.says(f"{path[0]} cannot stand beside stages. Move it into a stage.")
-                    )
+                    raise ConfigError(entry.says(f"{path[0]} cannot stand beside stages. Move it into a stage."))
         return draft
 
     def put(self, address: Address, below: tuple[str, ...], entry: Entry) -> None:
@@ -104,17 +102,13 @@ class Draft:
         entry = self.entries.get((number, "method", "name"))
         name = as_name(str(entry.value)) if entry else DEFAULT_METHOD
         if entry and name not in METHODS:
-            raise ConfigError(
-                entry.says(f"there is no method {str(entry.value)[:60]!r}. {nearest(name, METHODS)}")
-            )
+            raise ConfigError(entry.says(f"there is no method {str(entry.value)[:60]!r}. {nearest(name, METHODS)}"))
         return name
 
     def label(self, address: Address) -> str:
         """The key's full name, after the place where it was written."""
         number, group, key = address
-        name = (
-            f"stages.{number}.{group}.{key}" if number is not None and self.stages > 1 else f"{group}.{key}"
-        )
+        name = f"stages.{number}.{group}.{key}" if number is not None and self.stages > 1 else f"{group}.{key}"
         return self.entries[address].says(name) if address in self.entries else name
 
     def _drop_stages(self) -> None:
@@ -124,9 +118,7 @@ class Draft:
     def _stages_meant(self, path: tuple[str, ...], entry: Entry) -> list[int | None]:
         if path[0] == "stages":
             if int(path[1]) >= self.stages:
-                raise ConfigError(
-                    entry.says(f"there is no stage {path[1]}: they run from 0 to {self.stages - 1}.")
-                )
+                raise ConfigError(entry.says(f"there is no stage {path[1]}: they run from 0 to {self.stages - 1}."))
             return [int(path[1])]
         if path[0] not in _STAGE_KEYS:
             return [None]
@@ -138,9 +130,7 @@ class Draft:
         if len(users) == 1 or (users and path[1] in ("strength", "map", "map_scale")):
             return users
         name = ".".join(path)
-        raise ConfigError(
-            entry.says(f"this config has {self.stages} stages. Say which one, as in stages.0.{name}.")
-        )
+        raise ConfigError(entry.says(f"this config has {self.stages} stages. Say which one, as in stages.0.{name}."))
 
     def _make_way(self, address: Address, entry: Entry) -> None:
         number, group, key = address
@@ -189,9 +179,7 @@ def _leaves(tree: Any, path: tuple[str, ...], entry: Entry) -> Iterator[tuple[tu
         for number, stage in enumerate(tree):
             if is_null(stage) or not stage:
                 raise ConfigError(entry.says(f"stage {number} is empty. Give it a method, or remove it."))
-            yield from _leaves(
-                {"method": stage} if isinstance(stage, str) else stage, (*path, str(number)), entry
-            )
+            yield from _leaves({"method": stage} if isinstance(stage, str) else stage, (*path, str(number)), entry)
     elif isinstance(tree, Mapping):
         for key, value in tree.items():
             here = Entry(value, key.origin, entry.folder) if isinstance(key, Key) else entry
@@ -201,12 +189,8 @@ def _leaves(tree: Any, path: tuple[str, ...], entry: Entry) -> Iterator[tuple[tu
             yield from _leaves(value, longer, here)
     elif not is_null(tree):
         shape = "a list of stages" if path == ("stages",) else "a mapping of keys to values"
-        hint = (
-            " Write each key as 'key: value', with a space after the colon." if isinstance(tree, str) else ""
-        )
-        raise ConfigError(
-            entry.says(f"{'.'.join(path) or 'the config'} is {str(tree)[:60]!r}, not {shape}.{hint}")
-        )
+        hint = " Write each key as 'key: value', with a space after the colon." if isinstance(tree, str) else ""
+        raise ConfigError(entry.says(f"{'.'.join(path) or 'the config'} is {str(tree)[:60]!r}, not {shape}.{hint}"))
 
 
 def _checked_key(text: str, parent: tuple[str, ...], entry: Entry) -> str:
@@ -220,11 +204,7 @@ def _checked_key(text: str, parent: tuple[str, ...], entry: Entry) -> str:
         return key
     every = {**STAGE_GROUPS, **GROUPS}
     choices = list(
-        every[inner[0]].model_fields
-        if inner
-        else _STAGE_KEYS
-        if parent
-        else (*_STAGE_KEYS, "stages", *GROUPS)
+        every[inner[0]].model_fields if inner else _STAGE_KEYS if parent else (*_STAGE_KEYS, "stages", *GROUPS)
     )
     if key in choices:
         return key

@@ -4,16 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PrivateAttr, SerializeAsAny
 
-from anisotile.methods.base import (
-    Auto,
-    Function,
-    Method,
-    NonNegative,
-    Positive,
-    Relative,
-    Settings,
-    Threshold,
-)
+from anisotile.methods.base import Auto, Function, Method, NonNegative, Positive, Relative, Settings, Threshold
 from anisotile.methods.program import Scale
 
 MAX_STEPS = 100_000
@@ -158,11 +149,7 @@ class Config(Settings):
 
     def label(self, group: str, key: str, stage: int | None = None) -> str:
         """How an error names a key: after its file and line, if it has them."""
-        name = (
-            f"stages.{stage}.{group}.{key}"
-            if stage is not None and len(self.stages) > 1
-            else f"{group}.{key}"
-        )
+        name = f"stages.{stage}.{group}.{key}" if stage is not None and len(self.stages) > 1 else f"{group}.{key}"
         return self._labels.get((stage, group, key), name)
 
     def plain(self) -> dict[str, Any]:

@@ -112,9 +112,7 @@ def _tidied(text: str) -> str:
     """Undo what editors and web pages do to the white space that gives YAML its structure."""
     lines = []
     for line in re.split(r"\r\n|\r|\n", re.sub("[\ufeff\u200b\x1a]", "", text)):
-        line = re.sub(
-            f"^[{_BLANKS}]+", lambda m: re.sub(r"[^\t]", " ", m[0]).expandtabs(4), line.rstrip(_BLANKS)
-        )
+        line = re.sub(f"^[{_BLANKS}]+", lambda m: re.sub(r"[^\t]", " ", m[0]).expandtabs(4), line.rstrip(_BLANKS))
         line = re.sub(f"([:,]|^ *-)[{_BLANKS}]", r"\1 ", line.replace("\t", " "))
         lines.append(re.sub(f"[{_BLANKS}]#", " #", line))
     return "\n".join(lines)
@@ -148,23 +146,17 @@ class _Builder:
         origin, before = self.origin(event.start_mark), self.nodes
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self.anchors:
-                raise ConfigError(
-                    f"{origin}: *{event.anchor} refers to no earlier anchor. Put text in quotes."
-                )
+                raise ConfigError(f"{origin}: *{event.anchor} refers to no earlier anchor. Put text in quotes.")
             value, size = self.anchors[event.anchor]
             self.count(size, origin)
             return value
         self.count(1, origin)
-        if event.tag and not re.fullmatch(
-            r"tag:yaml.org,2002:(str|int|float|bool|null|map|seq)", str(event.tag)
-        ):
+        if event.tag and not re.fullmatch(r"tag:yaml.org,2002:(str|int|float|bool|null|map|seq)", str(event.tag)):
             raise ConfigError(f"{origin}: the YAML tag {event.tag} is not allowed. Write a plain value.")
         if isinstance(event, events.ScalarEvent):
             value = event.value if event.style else _unquoted(event.value)
         elif depth > MAX_DEPTH:
-            raise ConfigError(
-                f"{origin}: the config is nested more than {MAX_DEPTH} deep, which is the limit."
-            )
+            raise ConfigError(f"{origin}: the config is nested more than {MAX_DEPTH} deep, which is the limit.")
         elif isinstance(event, events.SequenceStartEvent):
             value = [self.node(item, stream, depth + 1) for item in _until_end(stream)]
         else:

@@ -48,14 +48,10 @@ def read_value(group: type[Settings], key: str, raw: Any, label: str) -> Any:
     try:
         value = _bytes(raw) if (group, key) == (Execution, "memory") else _coerced(raw, kinds, 0)
         adapter = _adapter(group, key)
-        return adapter.dump_python(
-            adapter.validate_python(value), mode="json", exclude_none=True, warnings=False
-        )
+        return adapter.dump_python(adapter.validate_python(value), mode="json", exclude_none=True, warnings=False)
     except (ValidationError, TypeError, ValueError):
         shown = str(raw)[:60]
-        raise ConfigError(
-            f"{label} is {shown}, but must be {accepted(group, key)}.{_hint(raw, kinds)}"
-        ) from None
+        raise ConfigError(f"{label} is {shown}, but must be {accepted(group, key)}.{_hint(raw, kinds)}") from None
 
 
 def accepted(group: type[Settings], key: str) -> str:
@@ -188,6 +184,4 @@ def _alternatives(schema: dict[str, Any]) -> Iterator[str]:
         limits = " and ".join(f"{sign} {schema[bound]:g}" for bound, sign in signs.items() if bound in schema)
         yield f"a {'whole ' if kind == 'integer' else ''}number {limits}".strip()
     elif kind != "null":
-        yield {"array": "a list", "object": "a mapping", "string": "text", "boolean": "true, false"}[
-            str(kind)
-        ]
+        yield {"array": "a list", "object": "a mapping", "string": "text", "boolean": "true, false"}[str(kind)]

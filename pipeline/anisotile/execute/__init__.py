@@ -7,12 +7,4 @@ from anisotile.execute.run import run_job
 from anisotile.execute.schedulers import keep_cluster
 from anisotile.plan.regions import roi_region
 
-__all__ = [
-    "compute_region",
-    "describe_plan",
-    "keep_cluster",
-    "lazy_result",
-    "memory_budget",
-    "roi_region",
-    "run_job",
-]
+__all__ = ["compute_region", "describe_plan", "keep_cluster", "lazy_result", "memory_budget", "roi_region", "run_job"]

@@ -127,10 +127,7 @@ def _local_cluster(machine: Machine) -> Iterator[LocalCluster]:
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
         "distributed.worker.profile.enabled": False,
     }
-    with (
-        tempfile.TemporaryDirectory(prefix="anisotile-", ignore_cleanup_errors=True) as folder,
-        ExitStack() as stack,
-    ):
+    with tempfile.TemporaryDirectory(prefix="anisotile-", ignore_cleanup_errors=True) as folder, ExitStack() as stack:
         try:
             with dask.config.set(settings):
                 cluster = LocalCluster(
@@ -159,13 +156,9 @@ def _slurm_cluster(execution: Execution) -> Iterator[Any]:
     try:
         from dask_jobqueue import SLURMCluster
     except ImportError:
-        raise ConfigError(
-            "The scheduler `slurm` needs dask-jobqueue: pip install 'anisotile[cluster]'"
-        ) from None
+        raise ConfigError("The scheduler `slurm` needs dask-jobqueue: pip install 'anisotile[cluster]'") from None
     if not shutil.which("sbatch"):
-        raise ConfigError(
-            "execution.scheduler is slurm, but `sbatch` is not on the PATH. Run on a login node."
-        )
+        raise ConfigError("execution.scheduler is slurm, but `sbatch` is not on the PATH. Run on a login node.")
     options = dict(execution.cluster)
     site = dask.config.get("jobqueue.slurm")
     try:
@@ -184,9 +177,7 @@ def _slurm_cluster(execution: Execution) -> Iterator[Any]:
         raise ConfigError(f"execution.cluster: SLURM jobs could not be submitted. {error}") from error
     try:
         # dask-jobqueue submits in the background, and would only log a refusal.
-        trial = subprocess.run(
-            ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
-        )
+        trial = subprocess.run(["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True)
         if trial.returncode:
             raise ConfigError(f"execution.cluster: SLURM refuses the job. {' '.join(trial.stderr.split())}")
         cluster.scale(jobs=jobs)

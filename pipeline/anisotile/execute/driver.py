@@ -50,12 +50,7 @@ class Ledger:
 
 
 def drive(
-    sweep: Sweep,
-    ledger: Ledger,
-    pool: Pool,
-    terms: Terms,
-    save: Callable[[], None],
-    tell: Callable[[int, int], None],
+    sweep: Sweep, ledger: Ledger, pool: Pool, terms: Terms, save: Callable[[], None], tell: Callable[[int, int], None]
 ) -> None:
     """Finish the sweep. `tell` hears of each count of finished tiles, once `save` has made it safe."""
     events = Events()

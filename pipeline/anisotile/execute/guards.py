@@ -53,19 +53,13 @@ def check_apart(job: Job, folder: WorkFolder) -> None:
     for role, image in sources:
         for source in _files_of(image, image is job.image and bool(job.config.image.stack), output):
             for target in (output, folder.home, *(output + suffix for suffix in folder.sidecars)):
-                for inner, outer, verb in (
-                    (target, source, "is, or lies inside,"),
-                    (source, target, "holds"),
-                ):
+                for inner, outer, verb in ((target, source, "is, or lies inside,"), (source, target, "holds")):
                     if _inside(inner, outer):
                         raise InputError(
-                            f"{target} {verb} the {role} {source}, which is never written to. "
-                            "Choose another output."
+                            f"{target} {verb} the {role} {source}, which is never written to. Choose another output."
                         )
             if folder.work_dir and _inside(folder.work_dir, source):
-                raise ConfigError(
-                    f"execution.work_dir lies inside the {role} {source}. Choose another folder."
-                )
+                raise ConfigError(f"execution.work_dir lies inside the {role} {source}. Choose another folder.")
     if folder.work_dir and _inside(folder.work_dir, output):
         raise ConfigError(f"execution.work_dir lies inside the output {output}. Choose another folder.")
 
@@ -113,21 +107,14 @@ def check_replaceable(folder: WorkFolder, record: dict[str, Any], overwrite: boo
         why = f", and since it was made {difference(earlier, record)}" if earlier and not overwrite else ""
         if folder.in_place:
             raise InputError(
-                f"{output} exists{why}. A remote zarr cannot be replaced safely: delete it, or choose "
-                "another output."
+                f"{output} exists{why}. A remote zarr cannot be replaced safely: delete it, or choose another output."
             )
         if not output.remote and os.path.ismount(output.url):
-            raise InputError(
-                f"{output} is a mount point, which cannot be replaced. Name an output inside it."
-            )
+            raise InputError(f"{output} is a mount point, which cannot be replaced. Name an output inside it.")
         if not output.remote and output.names() and not images.looks_like_image(output.url):
-            raise InputError(
-                f"{output} is a folder that is not an image, and is never deleted. Choose another output."
-            )
+            raise InputError(f"{output} is a folder that is not an image, and is never deleted. Choose another output.")
         if not overwrite:
-            raise InputError(
-                f"{output} exists{why}. Use --overwrite to replace it, or choose another output."
-            )
+            raise InputError(f"{output} exists{why}. Use --overwrite to replace it, or choose another output.")
     for sidecar in (output + suffix for suffix in folder.sidecars):
         if not sidecar.remote and os.path.isdir(sidecar.url):
             raise InputError(f"{sidecar} is a folder, and the run needs that name. Choose another output.")
@@ -151,9 +138,7 @@ def check_disk(job: Job, plan: Plan, writer: Writer, pyramid: bool, folder: Work
     """Refuse a run that cannot fit however well it compresses, and warn of one that may not."""
     write, size = job.config.write, output_bytes(writer, pyramid)
     scratch = folder.work_dir or folder.home
-    raw = not writer.direct and (
-        write.compression == "none" or folder.output.name.lower().endswith(_UNCOMPRESSED)
-    )
+    raw = not writer.direct and (write.compression == "none" or folder.output.name.lower().endswith(_UNCOMPRESSED))
     needs: list[tuple[Place, int, float | None]] = [
         (scratch, scratch_bytes(job, plan) + (0 if writer.direct else size), _BEST_SHRINKAGE)
     ]
@@ -186,9 +171,7 @@ def _compressed_share(image: Image, area: Region) -> float:
     sides = spread([1] * (len(info.spatial_axes) - 2) + [128, 128], info, [1] * len(area))
     shares = []
     for _ in range(12):
-        starts = [
-            int(rng.integers(p.start, max(p.stop - n, p.start) + 1)) for p, n in zip(area, sides, strict=True)
-        ]
+        starts = [int(rng.integers(p.start, max(p.stop - n, p.start) + 1)) for p, n in zip(area, sides, strict=True)]
         window = tuple(slice(a, min(a + n, p.stop)) for a, n, p in zip(starts, sides, area, strict=True))
         planes = np.ascontiguousarray(image.read(window)).view(np.uint8).reshape(-1, info.dtype.itemsize).T
         varies = (planes != planes[:, :1]).any()

@@ -97,12 +97,7 @@ def _living_holder(file: Place) -> dict[str, Any] | None:
         return None
     try:
         holder = json.loads(seen)
-        age, pid, born, system = (
-            time.time() - holder["time"],
-            int(holder["pid"]),
-            holder["born"],
-            holder["system"],
-        )
+        age, pid, born, system = (time.time() - holder["time"], int(holder["pid"]), holder["born"], holder["system"])
     except (ValueError, KeyError, TypeError):
         holder, age, pid, born, system = {"pid": "?", "host": "an unknown host"}, 0.0, 0, None, None
     if system == _system() and pid != os.getpid():
@@ -110,9 +105,7 @@ def _living_holder(file: Place) -> dict[str, Any] | None:
         return holder if now is not None and abs(now - born) < 2 else None
     # Clocks differ between machines, so even an old lease is watched for a few beats.
     patience = min(max(LAPSE_SECONDS - age, 3 * BEAT_SECONDS), LAPSE_SECONDS)
-    log.info(
-        "Waiting up to %.0f s to see whether the run on %s is still alive.", patience, holder.get("host")
-    )
+    log.info("Waiting up to %.0f s to see whether the run on %s is still alive.", patience, holder.get("host"))
     deadline = time.monotonic() + patience
     while time.monotonic() < deadline:
         time.sleep(BEAT_SECONDS / 4)
@@ -132,8 +125,6 @@ def _birth(pid: int) -> float | None:
     """When a living process began, counted from the boot, so that setting the clock does not move it."""
     try:
         process = psutil.Process(pid)
-        return (
-            None if process.status() == psutil.STATUS_ZOMBIE else process.create_time() - psutil.boot_time()
-        )
+        return None if process.status() == psutil.STATUS_ZOMBIE else process.create_time() - psutil.boot_time()
     except psutil.Error:
         return None

@@ -42,9 +42,7 @@ class Phases:
         self.job, self.plan, self.writer, self.folder, self.journal = job, plan, writer, folder, journal
         self.progress = progress
         self.scratch, self.result = folder.scratch(journal), folder.result(journal)
-        self.levels = writer.levels(
-            (self.result if writer.direct else self.scratch / "levels").url, plan.cut.chunks
-        )
+        self.levels = writer.levels((self.result if writer.direct else self.scratch / "levels").url, plan.cut.chunks)
         #: How many tiles an earlier run finished.
         self.reused = 0
 
@@ -100,9 +98,7 @@ class Phases:
         memory = max(min(planned, budget - PROCESS_BYTES), writer.finish_bytes())
         workers = worker_count(self.job.config.execution)
         try:
-            writer.finish(
-                self.levels, self.result.url, self.journal.record, workers, memory, _Remarks("Assembling")
-            )
+            writer.finish(self.levels, self.result.url, self.journal.record, workers, memory, _Remarks("Assembling"))
         except BaseException:
             if not writer.direct:
                 # Half a file is of no use, and may be what fills the disk.
@@ -117,9 +113,7 @@ class Phases:
             masked = info.has_mask or info.alpha is not None
             mask = self._level("mask", copy.area, copy.chunks, np.dtype(np.uint8)) if masked else None
             image = Stored(self._level("copy", copy.area, copy.chunks, info.dtype), copy.area, info, mask)
-            sweeps.append(
-                Copying(copy.area, Cut(copy.chunks, copy.part, copy.part), copy.threads, job.image, image)
-            )
+            sweeps.append(Copying(copy.area, Cut(copy.chunks, copy.part, copy.part), copy.threads, job.image, image))
         before, threads = None, plan.machine.threads
         encoding = Encoding(self.writer.info.dtype, self.writer.info.nodata)
         for number, one in enumerate(plan.passes):
@@ -130,28 +124,15 @@ class Phases:
             target = Stored(level, one.area, info)
             sweeps.append(
                 Diffusing(
-                    one.area,
-                    plan.cut,
-                    threads,
-                    advance,
-                    one.halo,
-                    image,
-                    job.maps,
-                    before,
-                    target,
-                    plan.needs_graphs,
+                    one.area, plan.cut, threads, advance, one.halo, image, job.maps, before, target, plan.needs_graphs
                 )
             )
             before = target
         for number, level in enumerate(self.levels[1:], 1):
             chunks, across = level.info.chunks, level.info.spatial_axes[-1]
-            batch = tuple(
-                size * (_REDUCED_TOGETHER if axis == across else 1) for axis, size in enumerate(chunks)
-            )
+            batch = tuple(size * (_REDUCED_TOGETHER if axis == across else 1) for axis, size in enumerate(chunks))
             sweeps.append(
-                Reducing(
-                    level.info.whole, Cut(chunks, chunks, batch), threads, self.writer, self.levels, number
-                )
+                Reducing(level.info.whole, Cut(chunks, chunks, batch), threads, self.writer, self.levels, number)
             )
         return sweeps
 

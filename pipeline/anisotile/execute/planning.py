@@ -25,9 +25,7 @@ def has_pyramid(writer: Writer) -> bool:
     return len(writer.levels("unused", writer.preferred_chunks())) > 1
 
 
-def plan_job(
-    job: Job, region: Region, writer: Writer, machine: Machine, earlier: Layout | None = None
-) -> Plan:
+def plan_job(job: Job, region: Region, writer: Writer, machine: Machine, earlier: Layout | None = None) -> Plan:
     infos = [job.image.info, *{id(one): one.image.info for one in job.maps if one}.values()]
     names = [writer.info.name, job.config.execution.work_dir or "", *(info.name for info in infos)]
     resident = _NETWORK_BYTES * any(map(images.is_remote, names))
@@ -37,9 +35,7 @@ def plan_job(
             resident += 3 * info.nbytes
             infos[number] = replace(info, chunks=(1,) * len(info.shape))
     itemsize, chunks = writer.info.dtype.itemsize, writer.preferred_chunks()
-    work = Work(
-        job.program, infos[0], region, itemsize, chunks, tuple(infos[1:]), has_pyramid(writer), resident
-    )
+    work = Work(job.program, infos[0], region, itemsize, chunks, tuple(infos[1:]), has_pyramid(writer), resident)
     return plan_files(work, job.config.tiling, machine, earlier)
 
 

@@ -35,9 +35,7 @@ def run_record(job: Job, roi: Roi | None) -> dict[str, Any]:
         "settings_digest": _settings_digest(job),
         "versions": versions,
         "input": {"name": info.name, "shape": list(info.shape), "fingerprint": job.image.fingerprint()},
-        "maps": [
-            one and {"name": one.image.info.name, "fingerprint": one.image.fingerprint()} for one in job.maps
-        ],
+        "maps": [one and {"name": one.image.info.name, "fingerprint": one.image.fingerprint()} for one in job.maps],
         "roi": None if roi is None else [int(number) for number in roi],
     }
 
@@ -86,9 +84,7 @@ def difference(earlier: dict[str, Any], now: dict[str, Any]) -> str | None:
         return "the region has changed"
     if changed("settings_digest"):
         keys = [key for key in changed("config.") if key.split(".")[1] not in ("tiling", "execution")]
-        told = [
-            f"{key[7:]} was {before.get(key, 'not set')}, and is {after.get(key, 'not set')}" for key in keys
-        ]
+        told = [f"{key[7:]} was {before.get(key, 'not set')}, and is {after.get(key, 'not set')}" for key in keys]
         return "; ".join(told[:3]) or "the settings have changed"
     return None
 

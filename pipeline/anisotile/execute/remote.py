@@ -71,9 +71,7 @@ class ClusterPool(Pool):
             if execution.memory != "auto":
                 memory = min(memory, execution.memory)
             threads = min(threads, self.limit or threads)
-            machines.append(
-                Machine(min(expected, (self.limit or expected * threads) // threads), threads, memory)
-            )
+            machines.append(Machine(min(expected, (self.limit or expected * threads) // threads), threads, memory))
         return min(machines, key=lambda machine: machine.thread_memory)
 
     def admit(self, terms: Terms) -> None:
@@ -83,16 +81,12 @@ class ClusterPool(Pool):
         try:
             self._ask(lambda: self.client.run_on_scheduler(resolve_name, VERSION_NAME))
         except ImportError as error:
-            raise ConfigError(
-                f"The scheduler cannot import anisotile ({error}). {_SAME_EVERYWHERE}"
-            ) from error
+            raise ConfigError(f"The scheduler cannot import anisotile ({error}). {_SAME_EVERYWHERE}") from error
         for address, answer in answers.items():
             # A worker that cannot be reached has left, which it may.
             if answer != terms.version and not isinstance(answer, OSError):
                 has = f"has anisotile {answer}" if isinstance(answer, str) else f"has no anisotile ({answer})"
-                raise ConfigError(
-                    f"The worker {address} {has}, and this is {terms.version}. {_SAME_EVERYWHERE}"
-                )
+                raise ConfigError(f"The worker {address} {has}, and this is {terms.version}. {_SAME_EVERYWHERE}")
         answers = self._ask(lambda: self.client.run(_objection, _packed(terms), on_error="return"))
         for address, answer in answers.items():
             if answer and not isinstance(answer, OSError):
@@ -112,9 +106,7 @@ class _Tasks(Crew):
         self.submitted = 0
         self.threads, self.next_census, self.next_queue = 0, 0.0, 0.0
         # Each tile is reported by itself, so that a client that dies loses no more than those under way.
-        self.client.subscribe_topic(
-            self.topic, lambda event: events.put(tuple(slice(*bounds) for bounds in event[1]))
-        )
+        self.client.subscribe_topic(self.topic, lambda event: events.put(tuple(slice(*bounds) for bounds in event[1])))
 
     def capacity(self) -> int:
         if time.monotonic() >= self.next_census:
@@ -125,9 +117,7 @@ class _Tasks(Crew):
         try:
             threads = sum(in_time(self.client.nthreads, patience()).values())
         except Exception as error:
-            raise RunError(
-                f"The scheduler stopped answering ({str(error) or type(error).__name__})."
-            ) from error
+            raise RunError(f"The scheduler stopped answering ({str(error) or type(error).__name__}).") from error
         if self.threads and not threads:
             notice("The last worker has left. The run waits for another to join.")
         if not threads and time.monotonic() >= self.next_queue:
@@ -199,11 +189,7 @@ def _unpacked(orders: bytes) -> tuple[Sweep, LeaseForeman, threading.Semaphore]:
     def done(tile: Region) -> None:
         worker.log_event(topic, [(part.start, part.stop) for part in tile])
 
-    return (
-        sweep,
-        LeaseForeman(terms.lease, done),
-        threading.Semaphore(max(int(worker.state.nthreads * share), 1)),
-    )
+    return (sweep, LeaseForeman(terms.lease, done), threading.Semaphore(max(int(worker.state.nthreads * share), 1)))
 
 
 def _run_batch(orders: bytes, tiles: bytes) -> None:

@@ -177,11 +177,7 @@ class _Run:
             folder.save(journal)
         folder.publish(journal)
         folder.clear(journal)
-        return {
-            "tiles_computed": phases.plan.tiles - phases.reused,
-            "tiles_reused": phases.reused,
-            "up_to_date": False,
-        }
+        return {"tiles_computed": phases.plan.tiles - phases.reused, "tiles_reused": phases.reused, "up_to_date": False}
 
     def _terms(self) -> Terms:
         inputs = [(self.job.image, self.record["input"]["fingerprint"])]

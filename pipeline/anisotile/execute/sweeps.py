@@ -126,12 +126,7 @@ class Diffusing(Sweep):
 
 
 def map_batch(
-    compute: Callable[[Pixels, Region], None],
-    pixels: Pixels,
-    inner: Region,
-    tile: Shape,
-    halo: Shape,
-    box: Region,
+    compute: Callable[[Pixels, Region], None], pixels: Pixels, inner: Region, tile: Shape, halo: Shape, box: Region
 ) -> None:
     """Call `compute` with each tile of `box` and its halo, through `map_overlap`, on this thread.
 

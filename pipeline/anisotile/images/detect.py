@@ -104,10 +104,7 @@ def _gis_sidecar(file: File) -> str | None:
         return None
     base, suffix = os.path.splitext(file.path)
     endings = [f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld", ".rpb", "_rpc.txt"]
-    for path in (
-        f"{file.path}.msk",
-        *(base + case(end) for end in endings for case in (str.lower, str.upper)),
-    ):
+    for path in (f"{file.path}.msk", *(base + case(end) for end in endings for case in (str.lower, str.upper))):
         if os.path.isfile(path):
             return os.path.basename(path)
     notes = file.beside(".aux.xml")
@@ -124,10 +121,6 @@ def sidecar_record(file: File) -> dict[str, Any] | None:
     with contextlib.suppress(ValueError, OSError, InputError, RecursionError):
         note = json.loads(file.beside(".json").read_if_present() or b"null")
         # Other programs name their sidecars the same way.
-        if (
-            isinstance(note, dict)
-            and isinstance(note.get("config"), dict)
-            and "anisotile" in json.dumps(note)
-        ):
+        if isinstance(note, dict) and isinstance(note.get("config"), dict) and "anisotile" in json.dumps(note):
             return note
     return None

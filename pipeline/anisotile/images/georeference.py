@@ -65,9 +65,7 @@ class Georeference:
     def repeated(self, bands: int) -> "Georeference":
         """For a stack of such single bands, each with this one's scale, offset and unit."""
         shared = [item for item in self.items if item[0].get("role") in ("scale", "offset", "unittype")]
-        items = [
-            (attributes | {"sample": str(i)}, value) for i in range(bands) for attributes, value in shared
-        ]
+        items = [(attributes | {"sample": str(i)}, value) for i in range(bands) for attributes, value in shared]
         return Georeference(self.tags, (*(item for item in self.items if "sample" not in item[0]), *items))
 
     def cropped(self, y: int, x: int) -> "Georeference":

@@ -46,9 +46,7 @@ def overlaps(region: Region, chunks: Sequence[int]) -> Iterator[tuple[Index, Reg
         cuts = []
         for i in range(part.start // size, -(-part.stop // size)):
             low, high = max(part.start, i * size), min(part.stop, (i + 1) * size)
-            cuts.append(
-                (i, slice(low - i * size, high - i * size), slice(low - part.start, high - part.start))
-            )
+            cuts.append((i, slice(low - i * size, high - i * size), slice(low - part.start, high - part.start)))
         axes.append(cuts)
     for combination in itertools.product(*axes):
         index, in_chunk, in_region = zip(*combination, strict=True)

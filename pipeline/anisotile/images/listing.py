@@ -32,9 +32,7 @@ def list_images(file: File, path: str) -> list[str] | None:
     except RunError as error:
         raise InputError(str(error)) from error
     except OSError as error:
-        raise InputError(
-            f"Cannot list {public_name(path)}: {error.strerror or error}. Check the path."
-        ) from error
+        raise InputError(f"Cannot list {public_name(path)}: {error.strerror or error}. Check the path.") from error
     if found is None:
         return None
     images = [entry for entry in found if _is_input(entry, file.remote)]

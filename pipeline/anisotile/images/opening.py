@@ -97,11 +97,7 @@ def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:
                 f"image.axes is {given}, but {info.name} has {len(info.shape)} axes, of shape {info.shape}, "
                 f"read as {info.axes}. Give one letter for each."
             )
-        if (
-            set(axes) - set("TCZYXSQ")
-            or not {"Y", "X"} <= set(axes)
-            or any(axes.count(a) > 1 for a in "TCZYXS")
-        ):
+        if set(axes) - set("TCZYXSQ") or not {"Y", "X"} <= set(axes) or any(axes.count(a) > 1 for a in "TCZYXS"):
             raise ConfigError(
                 f"image.axes is {given}. It needs Y and X, and may have T, C, Z and S once each, "
                 "and Q any number of times."
@@ -134,13 +130,9 @@ def _nodata_value(text: str | None, info: ImageInfo) -> float | None:
         return None
     try:
         # An int keeps all the digits of a 64-bit value.
-        number = (
-            int(text) if text.lstrip("-").isdecimal() and len(text) < 22 else float(text.replace(",", "."))
-        )
+        number = int(text) if text.lstrip("-").isdecimal() and len(text) < 22 else float(text.replace(",", "."))
     except ValueError:
-        notice(
-            f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. Set image.nodata."
-        )
+        notice(f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. Set image.nodata.")
         return None
     if info.dtype == np.float32 and math.isclose(abs(number), np.finfo(np.float32).max.item(), rel_tol=2e-6):
         # Programs print the largest float32 with too few digits, and GDAL reads it back as meant.
@@ -198,9 +190,7 @@ class _Source:
     def reader(self) -> Reader:
         with self._lock, reading(self.request.name):
             if self._reader is None:
-                self._reader = (
-                    StackReader(self.request, self.stack) if self.stack else open_reader(self.request)
-                )
+                self._reader = StackReader(self.request, self.stack) if self.stack else open_reader(self.request)
             return self._reader
 
     def read(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
@@ -265,6 +255,4 @@ class FileImage(Image):
 def alpha_region(info: ImageInfo, region: Region) -> Region:
     """The same place in the alpha channel."""
     index = np.unravel_index(info.alpha or 0, [info.shape[axis] for axis in info.channel_axes])
-    return replaced(
-        region, {a: slice(int(i), int(i) + 1) for a, i in zip(info.channel_axes, index, strict=True)}
-    )
+    return replaced(region, {a: slice(int(i), int(i) + 1) for a, i in zip(info.channel_axes, index, strict=True)})

@@ -17,9 +17,7 @@ def level_shapes(info: ImageInfo, top_side: int) -> list[tuple[int, ...]]:
     """The shapes from full resolution down to one that fits a square of this side."""
     shapes = [info.shape]
     while max(shapes[-1][axis] for axis in info.spatial_axes[-2:]) > top_side:
-        shapes.append(
-            tuple(-(-n // 2) if a in "YX" else n for n, a in zip(shapes[-1], info.axes, strict=True))
-        )
+        shapes.append(tuple(-(-n // 2) if a in "YX" else n for n, a in zip(shapes[-1], info.axes, strict=True)))
     return shapes
 
 
@@ -39,9 +37,7 @@ def _block_sums(values: NDArray[Any], axes: tuple[int, ...], dtype: Any) -> NDAr
         if values.shape[axis] % 2:
             values = np.concatenate([values, values.take([-1], axis)], axis)
         before = (slice(None),) * axis
-        values = np.add(
-            values[(*before, slice(0, None, 2))], values[(*before, slice(1, None, 2))], dtype=dtype
-        )
+        values = np.add(values[(*before, slice(0, None, 2))], values[(*before, slice(1, None, 2))], dtype=dtype)
     return values
 
 
@@ -107,10 +103,7 @@ def reduced(parent: Image, region: Region, mask: "MaskPyramid | None", number: i
         missing = np.broadcast_to(missing, pixels.shape)
     result = np.empty(shape_of(region), info.dtype)
     whole = tuple(slice(0, n) for n in result.shape)
-    piece = [
-        PIECE_SIDE if a in "YX" else n if a == "S" else 1
-        for a, n in zip(info.axes, result.shape, strict=True)
-    ]
+    piece = [PIECE_SIDE if a in "YX" else n if a == "S" else 1 for a, n in zip(info.axes, result.shape, strict=True)]
     for _, _, part in overlaps(whole, piece):
         source = parent_region(part, info)
         result[part] = halve(pixels[source], None if missing is None else missing[source], info)

@@ -16,9 +16,7 @@ from anisotile.images.storage import REQUEST_BYTES, Damage, File
 GAP_BYTES = 2**19
 
 
-def fill_raw(
-    file: File, offset: int, shape: Sequence[int], dtype: np.dtype[Any], needs: Sequence[Need]
-) -> None:
+def fill_raw(file: File, offset: int, shape: Sequence[int], dtype: np.dtype[Any], needs: Sequence[Need]) -> None:
     """Copy regions of the C-ordered array at `offset`, with a few megabytes of it in memory at a time."""
     strides = [dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
@@ -59,9 +57,7 @@ def raw_chunks(file: File, shape: Sequence[int], axes: str) -> tuple[int, ...]:
 class RawReader(Reader):
     """A header, then the array."""
 
-    def locate(
-        self, offset: int, shape: Sequence[int], axes: str, dtype: np.dtype[Any], fortran: bool = False
-    ) -> None:
+    def locate(self, offset: int, shape: Sequence[int], axes: str, dtype: np.dtype[Any], fortran: bool = False) -> None:
         self.offset, self.stored_dtype = offset, dtype
         self.order = slice(None, None, -1 if fortran else 1)
         chunks = raw_chunks(self.file, shape[self.order], axes[self.order])[self.order]

@@ -66,12 +66,7 @@ class Reader(ABC):
         """Checks that are too slow for every worker to repeat."""
 
     def describe(
-        self,
-        shape: Sequence[int],
-        axes: str,
-        dtype: np.dtype[Any],
-        chunks: Sequence[int],
-        **more: Any,
+        self, shape: Sequence[int], axes: str, dtype: np.dtype[Any], chunks: Sequence[int], **more: Any
     ) -> None:
         """Set `info`, or refuse an image that cannot be denoised."""
         shape = tuple(map(int, shape))
@@ -132,9 +127,7 @@ def check_dtype(name: str, dtype: np.dtype[Any]) -> None:
             f"{name} holds complex values, which cannot be diffused. Save their amplitude or intensity first."
         )
     if dtype.kind == "b":
-        raise InputError(
-            f"{name} is a 1-bit image, which has no grey levels to denoise. Use the one it was made from."
-        )
+        raise InputError(f"{name} is a 1-bit image, which has no grey levels to denoise. Use the one it was made from.")
     if dtype.kind not in "uif" or dtype.itemsize > 8:
         raise InputError(f"{name} holds values of type {dtype}. Convert them to integers or floats first.")
 
@@ -157,14 +150,10 @@ def reading(name: str, remedy: str = "Copy or export it again.") -> Iterator[Non
     except FileNotFoundError as error:
         raise InputError(f"{name} does not exist. Check the path.") from error
     except MemoryError as error:
-        raise InputError(
-            f"Reading {name} ran out of memory. If it is not a large file, it is corrupt."
-        ) from error
+        raise InputError(f"Reading {name} ran out of memory. If it is not a large file, it is corrupt.") from error
     except Exception as error:
         if isinstance(error, OSError) and error.strerror and error.errno != 22:
-            raise InputError(
-                f"Cannot read {name}: {error.strerror}. Check the path and its permissions."
-            ) from error
+            raise InputError(f"Cannot read {name}: {error.strerror}. Check the path and its permissions.") from error
         cause = str(error).rstrip(".")[:300]
         if not isinstance(error, Damage | ValueError | RuntimeError | OSError) or not cause:
             cause = f"{type(error).__name__} {cause}".strip()

@@ -32,9 +32,7 @@ _GDAL = (
     rb"|GIF8[79]a|RIFF.{4}WEBP"
 )
 
-TIFF = Format(
-    rb"II[*+]\0|MM\0[*+]", "tiff.reader:TiffReader", _TIFF_WRITERS, ".svs .ndpi .scn .qptiff .btf .lsm"
-)
+TIFF = Format(rb"II[*+]\0|MM\0[*+]", "tiff.reader:TiffReader", _TIFF_WRITERS, ".svs .ndpi .scn .qptiff .btf .lsm")
 ZARR = Format(None, "zarr.reader:ZarrReader", _ZARR_WRITERS)
 MRC = Format(rb".{208}MAP[ \0]", "mrc:MrcReader", _each(".mrc", "mrc:MrcWriter"), ".mrcs .rec .st .ali")
 VENDOR = Format(_VENDOR, "vendor:refuse", {}, ".czi .nd2 .lif .ims .oir .oib .vsi")

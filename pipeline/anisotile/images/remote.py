@@ -39,8 +39,7 @@ def aws_settings() -> dict[str, Any]:
         return (os.environ.get(name) or default).upper() not in ("NO", "FALSE", "OFF", "0")
 
     endpoint = next(
-        filter(None, map(os.environ.get, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_S3_ENDPOINT"))),
-        None,
+        filter(None, map(os.environ.get, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_S3_ENDPOINT"))), None
     )
     if endpoint and "://" not in endpoint:
         endpoint = ("https://" if switch("AWS_HTTPS", "YES") else "http://") + endpoint
@@ -73,9 +72,7 @@ def filesystem(url: str, settings: dict[str, Any] | None = None) -> tuple[Any, s
     try:
         return tuple(fsspec.core.url_to_fs(url, **options))
     except (ImportError, ValueError) as error:
-        remedy = (
-            'S3 needs an extra: run pip install ".[s3]" in the anisotile folder.' if on_s3 else f"{error}."
-        )
+        remedy = 'S3 needs an extra: run pip install ".[s3]" in the anisotile folder.' if on_s3 else f"{error}."
         raise InputError(f"Cannot reach {public_name(url)}. {remedy}") from error
 
 
@@ -143,9 +140,7 @@ def web_get(fs: Any, url: str, start: int, stop: int | None) -> Answer:
                 passing = status >= 500 or status in (408, 429)
                 raise (ConnectionError if passing else PermissionError)(f"HTTP {status} {response.reason}")
             if status == 206:
-                return Answer(
-                    await response.read(), int(response.headers["Content-Range"].split("/")[1]), version
-                )
+                return Answer(await response.read(), int(response.headers["Content-Range"].split("/")[1]), version)
             if headers and (response.content_length or 0) > WHOLE_FILE_LIMIT:
                 raise InputError(
                     f"The server of {public_name(url)} cannot send parts of a file, and this one is over "

@@ -97,9 +97,7 @@ class StackReader(Reader):
         names = [os.path.basename(path) for path in self.paths]
         fields = [[int(n) for n in re.findall(r"\d+", stem(name))] for name in names]
         if len({len(numbers) for numbers in fields}) > 1:
-            self.notices.append(
-                f"The files of {self.name} are not all named alike. Check that all are planes."
-            )
+            self.notices.append(f"The files of {self.name} are not all named alike. Check that all are planes.")
             return
         varying = [column for column in zip(*fields, strict=True) if len(set(column)) > 1]
         if not varying:
@@ -145,9 +143,7 @@ class StackReader(Reader):
         if not self.info.has_mask:
             return None
         part = region[self.axis]
-        masks: list[Any] = [
-            self.plane(i).read_mask(self._of_plane(region)) for i in range(part.start, part.stop)
-        ]
+        masks: list[Any] = [self.plane(i).read_mask(self._of_plane(region)) for i in range(part.start, part.stop)]
         return np.stack(masks, self.axis) if self.inserts else np.concatenate(masks, self.axis)
 
 

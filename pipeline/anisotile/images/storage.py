@@ -173,9 +173,7 @@ class File:
         skip = start % mmap.ALLOCATIONGRANULARITY
         with open(self.path, "rb", buffering=0) as stream:
             try:
-                pages = mmap.mmap(
-                    stream.fileno(), stop - start + skip, access=mmap.ACCESS_READ, offset=start - skip
-                )
+                pages = mmap.mmap(stream.fileno(), stop - start + skip, access=mmap.ACCESS_READ, offset=start - skip)
             except (OSError, ValueError):
                 return self.read(start, stop)
         return memoryview(pages)[skip:]

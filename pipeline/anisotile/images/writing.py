@@ -90,9 +90,7 @@ class FileWriter(Writer):
                 f"A {self.suffix} file takes {', '.join(('auto', *self.compressions))}."
             )
         if options.pyramid is True and not self.holds_pyramid:
-            raise ConfigError(
-                f"write.pyramid is true, but {name} cannot hold one. Write .ome.zarr or .ome.tif."
-            )
+            raise ConfigError(f"write.pyramid is true, but {name} cannot hold one. Write .ome.zarr or .ome.tif.")
 
     def _convert_nodata(self, source: Image, region: Region) -> None:
         own, dtype = source.info, self.info.dtype
@@ -145,8 +143,7 @@ class FileWriter(Writer):
             "channel colours": any(channel.colour for channel in meta.channels),
             "display table": meta.palette is not None,
             "georeferencing": meta.geo and meta.geo.tags,
-            "scale and offset": meta.geo
-            and (meta.geo.band_values("scale") or meta.geo.band_values("offset")),
+            "scale and offset": meta.geo and (meta.geo.band_values("scale") or meta.geo.band_values("offset")),
             "nodata value": info.nodata is not None,
             "mask": self.mask,
             "alpha": info.alpha is not None,
@@ -166,21 +163,13 @@ class FileWriter(Writer):
         self.shapes = pyramid.level_shapes(self.info, top_side)
 
     def level_infos(self, chunks: tuple[int, ...]) -> list[ImageInfo]:
-        return [
-            replace(self.info, shape=shape, chunks=tuple(map(min, chunks, shape))) for shape in self.shapes
-        ]
+        return [replace(self.info, shape=shape, chunks=tuple(map(min, chunks, shape))) for shape in self.shapes]
 
     def reduce(self, levels: list[Level], number: int, region: Region) -> None:
         levels[number].write(region, pyramid.reduced(levels[number - 1], region, self.mask, number))
 
     def finish(
-        self,
-        levels: list[Level],
-        target: str,
-        record: dict[str, Any],
-        workers: int,
-        memory: int,
-        progress: Progress,
+        self, levels: list[Level], target: str, record: dict[str, Any], workers: int, memory: int, progress: Progress
     ) -> None:
         self.complete(target, Assembly(levels, record, workers, memory, progress))
 
@@ -240,10 +229,7 @@ class SingleFileWriter(FileWriter):
     sidecars: tuple[str, ...] = (".json",)
 
     def levels(self, location: str, chunks: tuple[int, ...]) -> list[Level]:
-        return [
-            scratch_level((File(location) / str(i)).path, info)
-            for i, info in enumerate(self.level_infos(chunks))
-        ]
+        return [scratch_level((File(location) / str(i)).path, info) for i, info in enumerate(self.level_infos(chunks))]
 
     def complete(self, target: str, assembly: Assembly) -> None:
         with writing(target):

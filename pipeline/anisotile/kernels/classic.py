@@ -7,19 +7,7 @@ from collections.abc import Callable
 
 from anisotile.kernels.arithmetic import exp2
 from anisotile.kernels.lanes import Lanes, fused, lane_count, lanes_inline, store
-from anisotile.kernels.rows import (
-    Options,
-    Row,
-    Stencil,
-    X,
-    Y,
-    Z,
-    difference,
-    no_flux,
-    present,
-    settle,
-    weighted,
-)
+from anisotile.kernels.rows import Options, Row, Stencil, X, Y, Z, difference, no_flux, present, settle, weighted
 
 #: A factor for each axis.
 Factors = tuple[float, float, float]

@@ -2,27 +2,8 @@
 
 from anisotile.kernels.arithmetic import like
 from anisotile.kernels.conductance import conductance
-from anisotile.kernels.lanes import (
-    Lanes,
-    epsilon,
-    fused,
-    lane_count,
-    lanes_inline,
-    lesser,
-    load,
-    store,
-    where,
-)
-from anisotile.kernels.rows import (
-    Row,
-    Stencil,
-    central_difference,
-    difference,
-    field,
-    no_flux,
-    settle_row,
-    weighted,
-)
+from anisotile.kernels.lanes import Lanes, epsilon, fused, lane_count, lanes_inline, lesser, load, store, where
+from anisotile.kernels.rows import Row, Stencil, central_difference, difference, field, no_flux, settle_row, weighted
 
 
 @lanes_inline
@@ -95,9 +76,7 @@ def _exchanges_past_pixels(row: Row) -> None:
         for channel in range(row.options.channels):
             i = x + channel * row.channel_stride
             for axis in range(ndim):
-                q = _add_square(
-                    q, central_difference(row.guide, i, axis, row), row.scales[channel, axis], row
-                )
+                q = _add_square(q, central_difference(row.guide, i, axis, row), row.scales[channel, axis], row)
         g = conductance(q, row.options.function)
         for channel in range(row.options.channels):
             i = x + channel * row.channel_stride

@@ -49,9 +49,7 @@ def log(x: float) -> float:
 @overload(log, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
 def _log(x: Any) -> Any:
     # log m = 2 atanh(s) with s = (m − 1)/(m + 1), and |s| < 0.172.
-    coefficients = tuple(
-        2 / (2 * n + 1) for n in reversed(range(5 if element_type(x).bitwidth == 32 else 10))
-    )
+    coefficients = tuple(2 / (2 * n + 1) for n in reversed(range(5 if element_type(x).bitwidth == 32 else 10)))
 
     def implementation(x: float) -> float:
         mantissa, exponent = _split_exponent(x)

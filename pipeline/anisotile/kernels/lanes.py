@@ -202,11 +202,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], *, compares: bo
         return emit(builder, *(converted(context, builder, *p, lanes_among(*signature.args)) for p in pairs))
 
     # numba reads the typer's signature, so it cannot be variadic.
-    typers: dict[int, Any] = {
-        1: lambda a: result(a),
-        2: lambda a, b: result(a, b),
-        3: lambda a, b, c: result(a, b, c),
-    }
+    typers: dict[int, Any] = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 3: lambda a, b, c: result(a, b, c)}
     type_callable(function)(lambda _context: typers[arity])
     for operands in itertools.product((LanesType, types.Number), repeat=arity):
         if LanesType in operands:

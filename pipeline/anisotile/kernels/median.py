@@ -86,13 +86,7 @@ def _median(window: Array, x: int) -> Lanes:
 
 @lanes_kernel
 def _filter(
-    result: Array,
-    padded: Array,
-    weights: Array,
-    offsets: Array,
-    network: Array,
-    window: Array,
-    choice: _Choice,
+    result: Array, padded: Array, weights: Array, offsets: Array, network: Array, window: Array, choice: _Choice
 ) -> None:
     """Filter flat arrays. `result[i]` is for the window of the pixels `padded[i + offsets]`.
 
@@ -131,9 +125,7 @@ def _mirrored(values: Array, radius: int) -> Array:
     return flat
 
 
-def median_filter(
-    values: Array, size: int, weights: Array | None, spared: tuple[float, float], holes: bool
-) -> Array:
+def median_filter(values: Array, size: int, weights: Array | None, spared: tuple[float, float], holes: bool) -> Array:
     """The median of each `size`-wide window, but for pixels strictly between the two values of `spared`.
 
     A weight under 1 moves a pixel only that part of the way.

@@ -7,17 +7,7 @@ for a run of lanes costs next to nothing, and a stencil then compiles once for a
 from collections.abc import Callable
 from typing import NamedTuple
 
-from anisotile.kernels.lanes import (
-    Array,
-    Lanes,
-    lane_count,
-    lanes_inline,
-    lesser,
-    load,
-    smallest,
-    store,
-    where,
-)
+from anisotile.kernels.lanes import Array, Lanes, lane_count, lanes_inline, lesser, load, smallest, store, where
 from anisotile.kernels.pointers import Pointer, moved
 
 X, Y, Z = range(3)

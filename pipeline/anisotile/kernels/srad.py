@@ -1,17 +1,7 @@
 """The stencil of speckle-reducing anisotropic diffusion."""
 
 from anisotile.kernels.arithmetic import like
-from anisotile.kernels.lanes import (
-    Lanes,
-    fused,
-    greater,
-    lane_count,
-    lanes_inline,
-    lesser,
-    load,
-    smallest,
-    store,
-)
+from anisotile.kernels.lanes import Lanes, fused, greater, lane_count, lanes_inline, lesser, load, smallest, store
 from anisotile.kernels.rows import Row, X, Y, difference, field, no_flux, settle_row, weighted
 
 

@@ -94,9 +94,7 @@ def _flux_lines(work: Workspace, level: int, layer: int, y: int, rows: int, ndim
 
 
 @lanes_inline
-def _neighbours(
-    level: int, layer: int, y: int, shape: Triple, pitch: int, ndim: int
-) -> tuple[Triple, Triple]:
+def _neighbours(level: int, layer: int, y: int, shape: Triple, pitch: int, ndim: int) -> tuple[Triple, Triple]:
     """The offsets of the pixels ahead and behind, along each axis."""
     layers, rows, _ = shape
     here = _slot(level, layer, rows)

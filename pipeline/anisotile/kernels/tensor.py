@@ -45,9 +45,7 @@ def diffuse(
     cell = SQUARE if ndim == 2 else CUBE
     first, second = Gaussian.of(presmooth, dtype), Gaussian.of(integration, dtype)
     rules = Rules(law, _aspect(spacing), bool(holes), weights is not None)
-    scheme = Scheme(
-        first, second, rules, -dt / min(spacing) / min(spacing) / (1 << (2 * ndim - 1)) / EXCHANGE_SCALE
-    )
+    scheme = Scheme(first, second, rules, -dt / min(spacing) / min(spacing) / (1 << (2 * ndim - 1)) / EXCHANGE_SCALE)
     z, y, x = (own + a + b for own, a, b in zip((1, ndim - 2, 1), first.radii, second.radii, strict=True))
     layout = lay_out(shape, (z, y, x), slab)
     rings = tuple(allocate_slabs(ring_counts(cell, len(values), scheme), layout, dtype))

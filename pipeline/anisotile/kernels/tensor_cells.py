@@ -10,15 +10,7 @@ from typing import Any, NamedTuple
 
 from anisotile.kernels.arithmetic import fma, like
 from anisotile.kernels.conductance import RATIONAL, conductance
-from anisotile.kernels.lanes import (
-    Lanes,
-    fixed,
-    greater,
-    lanes_inline,
-    lesser,
-    load,
-    smallest,
-)
+from anisotile.kernels.lanes import Lanes, fixed, greater, lanes_inline, lesser, load, smallest
 from anisotile.kernels.pointers import Pointer
 
 Several = tuple[Lanes, ...]

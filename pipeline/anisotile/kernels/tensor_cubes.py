@@ -4,17 +4,7 @@ import math
 from typing import Any
 
 from anisotile.kernels.arithmetic import fma
-from anisotile.kernels.lanes import (
-    Lanes,
-    epsilon,
-    fixed,
-    greater,
-    lanes_inline,
-    lesser,
-    smallest,
-    steepest,
-    where,
-)
+from anisotile.kernels.lanes import Lanes, epsilon, fixed, greater, lanes_inline, lesser, smallest, steepest, where
 from anisotile.kernels.pointers import Pointer, moved
 from anisotile.kernels.tensor_cells import (
     TWIST,

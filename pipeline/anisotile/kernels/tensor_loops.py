@@ -107,9 +107,7 @@ def spectrum_loop(cell: Cell) -> Callable[..., Any]:
             store_parts(spectrum, i, span.size, decompose(parts))
 
     @lanes_loop
-    def find_spectrum(
-        spectrum: Pointer, tensor: Pointer, taps: Pointer, radius: int, holes: bool, span: Span
-    ) -> None:
+    def find_spectrum(spectrum: Pointer, tensor: Pointer, taps: Pointer, radius: int, holes: bool, span: Span) -> None:
         """Finish the tensor's blur, whose loads hide the square root's latency, and decompose it."""
         if radius == 3:
             loop(spectrum, tensor, taps, plain(3), holes, span)
@@ -131,9 +129,7 @@ def losses_loop(cell: Cell) -> Callable[..., Any]:
                 prefetch(soon[0], i)
                 prefetch(soon[1], i)
             steering = steer(load_parts(spectrum, i, span.size, spectrum_size), rules.law, rules.aspect)
-            lost = exchange(
-                corners(values[0], values[1], i, span.pitch, EXCHANGE_SCALE), steering, rules.aspect
-            )
+            lost = exchange(corners(values[0], values[1], i, span.pitch, EXCHANGE_SCALE), steering, rules.aspect)
             if not (rules.holes or rules.mapped):
                 store_parts(losses, i, span.size, lost)
                 continue
@@ -164,14 +160,7 @@ def update_loop(cell: Cell) -> Callable[..., Any]:
     half = 1 << (cell.ndim - 1)
 
     @lanes_loop
-    def update(
-        target: Pointer,
-        original: Pointer,
-        losses: Sides,
-        rate: float,
-        negligible: float,
-        span: Span,
-    ) -> None:
+    def update(target: Pointer, original: Pointer, losses: Sides, rate: float, negligible: float, span: Span) -> None:
         """Take from each pixel what it loses to the layers of cells before and after it."""
         before, after = moved(losses[0], half * span.size), losses[1]
         for i in range(span.start, span.stop, lane_count(target)):

@@ -8,14 +8,7 @@ Each part of the pipeline keeps a ring of just the slabs that the next one needs
 import functools
 from typing import Any, NamedTuple
 
-from anisotile.kernels.gaussian import (
-    Gaussian,
-    blur_but_along_x,
-    blur_window,
-    latest_window,
-    renormalise,
-    split_nodata,
-)
+from anisotile.kernels.gaussian import Gaussian, blur_but_along_x, blur_window, latest_window, renormalise, split_nodata
 from anisotile.kernels.lanes import Array, fixed, lanes_kernel
 from anisotile.kernels.rings import at, plain, slot
 from anisotile.kernels.slabs import Layout, Region, gather, rows_of, scatter
@@ -132,12 +125,8 @@ def step_kernel(cell: Cell) -> Any:
             if t < 2 * reach - 1:
                 continue
             for part in range(components + holes):
-                blur_but_along_x(
-                    at(tensor, part), latest_window(products, t, part), spare, integration, cells
-                )
-            find_spectrum(
-                spectrum, at(tensor, 0), at(integration.taps, 2), integration.radii[2], holes, cells
-            )
+                blur_but_along_x(at(tensor, part), latest_window(products, t, part), spare, integration, cells)
+            find_spectrum(spectrum, at(tensor, 0), at(integration.taps, 2), integration.radii[2], holes, cells)
 
             for c in range(len(source)):
                 low = at(originals, slot(originals, t - reach), c)

@@ -60,8 +60,6 @@ def _first_moment(validity: Array, taps: Taps, axis: int) -> Array:
     total = 2 * math.fsum(even) - even[0]
     if not total:
         return np.zeros_like(validity)
-    moment = blur(
-        _central_difference(validity, axis), [*taps[:axis], [tap / total for tap in even], *taps[axis + 1 :]]
-    )
+    moment = blur(_central_difference(validity, axis), [*taps[:axis], [tap / total for tap in even], *taps[axis + 1 :]])
     moment *= total
     return moment

@@ -77,9 +77,7 @@ class Explicit(Method):
             # Each sweep leaves out the part of the halo that the steps after it no longer need.
             needed = grown(tile.keep, [(len(steps) - now.stop) * r for r in self.reach(grid)], region)
             for i, channel in enumerate(tile.channels if guided else ()):
-                self._write_guide(
-                    _shaped(guide, region)[i], _shaped(pixels, region)[i], stage, channel, tile.holes
-                )
+                self._write_guide(_shaped(guide, region)[i], _shaped(pixels, region)[i], stage, channel, tile.holes)
             sweep(
                 window(result, needed, relative(needed, region), writable=True),
                 window(pixels, region),

@@ -6,18 +6,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 
 from anisotile.errors import ConfigError
-from anisotile.methods.base import (
-    Auto,
-    Floats,
-    Grid,
-    Measurements,
-    Method,
-    NoiseModel,
-    Stage,
-    Tile,
-    grown,
-    relative,
-)
+from anisotile.methods.base import Auto, Floats, Grid, Measurements, Method, NoiseModel, Stage, Tile, grown, relative
 
 
 class Median(Method):

@@ -49,9 +49,7 @@ class Program:
 
     def nanoseconds(self, steps: range) -> float:
         """Roughly what these steps cost for one float32 pixel on one core."""
-        return sum(
-            len(own) * stage.method.step_nanoseconds(stage.grid) for _, stage, own in self.parts(steps)
-        )
+        return sum(len(own) * stage.method.step_nanoseconds(stage.grid) for _, stage, own in self.parts(steps))
 
     def scratch_bytes(self, steps: range, shape: tuple[int, ...], itemsize: int) -> int:
         """An upper bound on what `advance` allocates, result included, for values of this shape."""
@@ -91,16 +89,12 @@ class Program:
             weights = maps[number] if maps else None
             if weights is not None:
                 weights = np.ascontiguousarray(weights[window])
-            tile = Tile(
-                np.ascontiguousarray(values), tuple(channels), relative(needed, window), holes, weights
-            )
+            tile = Tile(np.ascontiguousarray(values), tuple(channels), relative(needed, window), holes, weights)
             values, window = self._advance_stage(tile, stage, own), needed
         if rescaled and steps.stop == self.steps:
             values = from_intensity(values, self.scale)
             if maps and all(weights is not None for weights in maps):
-                values[:, np.all([weights[keep] == 0 for weights in maps if weights is not None], axis=0)] = (
-                    np.nan
-                )
+                values[:, np.all([weights[keep] == 0 for weights in maps if weights is not None], axis=0)] = np.nan
         return values
 
     def _advance_stage(self, tile: Tile, stage: Stage, steps: range) -> Floats:

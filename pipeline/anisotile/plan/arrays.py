@@ -41,9 +41,7 @@ def plan_in_memory(
     return passes_for_tile(program, info, region, tiling, tile), tile
 
 
-def passes_for_tile(
-    program: Program, info: ImageInfo, region: Region, tiling: Tiling, tile: Shape
-) -> tuple[Pass, ...]:
+def passes_for_tile(program: Program, info: ImageInfo, region: Region, tiling: Tiling, tile: Shape) -> tuple[Pass, ...]:
     def price(stops: Stops) -> tuple[Price, tuple[Pass, ...]]:
         passes = lay_passes(program, info, region, stops)
         cost = 0.0

@@ -91,9 +91,7 @@ def decoded_values(area: Region, halo: Shape, batch: Shape, shape: Shape, chunks
     total = 1.0
     for part, depth, size, whole, chunk in zip(area, halo, batch, shape, chunks, strict=True):
         count = -(-(part.stop - part.start) // size)
-        hull = (
-            min(-(-(part.stop + depth) // chunk) * chunk, whole) - max(part.start - depth, 0) // chunk * chunk
-        )
+        hull = min(-(-(part.stop + depth) // chunk) * chunk, whole) - max(part.start - depth, 0) // chunk * chunk
         aligned = size % chunk == 0 and part.start % chunk == 0
         twice = 2 * -(-depth // chunk) * chunk if aligned else 2 * depth + chunk - 1
         total *= min(hull + (count - 1) * twice, count * hull)
@@ -114,14 +112,10 @@ def pass_nanoseconds(work: Work, one: Pass, cut: Cut, stored: Shape) -> float:
     info = work.source
     reads, writes = _itemsizes(work, one)
     chunks = cut.pass_chunks if one.steps.start else stored
-    total = reading_nanoseconds(
-        decoded_values(one.area, one.halo, cut.batch, info.shape, chunks), reads, chunks
-    )
+    total = reading_nanoseconds(decoded_values(one.area, one.halo, cut.batch, info.shape, chunks), reads, chunks)
     for weights in work.maps:
         axes, own = info.spatial_axes[-2:], weights.spatial_axes[-2:]
-        chunks = tuple(
-            weights.chunks[own[axes.index(i)]] if i in axes else n for i, n in enumerate(cut.batch)
-        )
+        chunks = tuple(weights.chunks[own[axes.index(i)]] if i in axes else n for i, n in enumerate(cut.batch))
         total += decoded_values(one.area, one.halo, cut.batch, info.shape, chunks) * _DECODE_BYTE
     values = math.prod(shape_of(one.area))
     planes = values / math.prod(shape_of(one.area)[axis] for axis in info.spatial_axes)
@@ -201,11 +195,7 @@ def pass_bytes(work: Work, one: Pass, cut: Cut, stored: Shape) -> int:
 
 def pyramid_bytes(work: Work, chunks: Shape) -> int:
     """The most that one thread holds while it makes a chunk of a level from four of the level before."""
-    return (
-        with_slack(4 * math.prod(chunks) * (2 * work.itemsize + 4) + _PYRAMID_PIECE_BYTES)
-        if work.pyramid
-        else 0
-    )
+    return with_slack(4 * math.prod(chunks) * (2 * work.itemsize + 4) + _PYRAMID_PIECE_BYTES) if work.pyramid else 0
 
 
 def with_slack(size: int) -> int:

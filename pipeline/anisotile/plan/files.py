@@ -78,9 +78,7 @@ def plan_files(work: Work, tiling: Tiling, machine: Machine, earlier: Layout | N
             break
         threads = threads * 2 // 3
     best = min(plans, key=_rank)
-    return replace(
-        best, machine=replace(best.machine, memory=memory), process_bytes=best.process_bytes + work.resident
-    )
+    return replace(best, machine=replace(best.machine, memory=memory), process_bytes=best.process_bytes + work.resident)
 
 
 def _rank(plan: Plan) -> Price:
@@ -134,13 +132,7 @@ class _Search:
     """Grows tiles and batches from a single chunk, for as long as that pays and fits."""
 
     def __init__(
-        self,
-        work: Work,
-        tiling: Tiling,
-        machine: Machine,
-        chunks: Shape,
-        copy: Copy | None,
-        earlier: Layout | None,
+        self, work: Work, tiling: Tiling, machine: Machine, chunks: Shape, copy: Copy | None, earlier: Layout | None
     ) -> None:
         self.work, self.tiling, self.machine, self.copy, self.earlier = work, tiling, machine, copy, earlier
         info = work.source
@@ -187,9 +179,7 @@ class _Search:
             options = []
             for larger in _larger(cut, growing, shape_of(passes[0].area)):
                 time, need, longest = measure(larger)
-                gain = (
-                    1 - time / seconds - _WORTHWHILE[0] - _WORTHWHILE[1] * (need - size) / max(1e8, 2 * size)
-                )
+                gain = 1 - time / seconds - _WORTHWHILE[0] - _WORTHWHILE[1] * (need - size) / max(1e8, 2 * size)
                 brief = longest < _LONGEST_SECONDS or larger.tile == cut.tile
                 if gain > 0 and brief and need <= machine.thread_memory:
                     options.append((gain, time, need, larger))

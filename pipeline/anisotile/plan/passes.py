@@ -105,6 +105,4 @@ def mean_window(one: Pass, tile: Shape, info: ImageInfo, share: float = 1.0) -> 
 
 def diffusion_nanoseconds(program: Program, one: Pass, tile: Shape, info: ImageInfo) -> float:
     """Roughly what a pass's steps cost for a tile. Each step needs less of the halo than the one before."""
-    return (
-        mean_window(one, tile, info, 0.6) * program.nanoseconds(one.steps) * info.working_dtype.itemsize / 4
-    )
+    return mean_window(one, tile, info, 0.6) * program.nanoseconds(one.steps) * info.working_dtype.itemsize / 4

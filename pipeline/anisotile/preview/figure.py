@@ -42,10 +42,7 @@ def check_target(path: str, source: str) -> None:
 def draw(view: View, results: Sequence[tuple[str, Picture]], path: str) -> None:
     before = view.shown(view.image)
     # Names are text, not TeX, and a script that the font lacks is no reason for a warning.
-    with (
-        rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}),
-        warnings.catch_warnings(),
-    ):
+    with rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         data = io.BytesIO()
         _figure(view, before, results).savefig(data, format="png", dpi=_DPI, metadata={"Software": _SOFTWARE})
@@ -54,9 +51,7 @@ def draw(view: View, results: Sequence[tuple[str, Picture]], path: str) -> None:
         with open(path, "wb") as file:
             file.write(data.getvalue())
     except OSError as error:
-        raise InputError(
-            f"The figure {path} cannot be written: {error.strerror}. Choose another place."
-        ) from None
+        raise InputError(f"The figure {path} cannot be written: {error.strerror}. Choose another place.") from None
 
 
 def _figure(view: View, before: Picture, results: Sequence[tuple[str, Picture]]) -> Figure:
@@ -93,12 +88,8 @@ def _figure(view: View, before: Picture, results: Sequence[tuple[str, Picture]])
         # A band that is missing by itself has lost nothing.
         removed = np.where(np.isnan(before).all(axis=2, keepdims=True), np.nan, np.nan_to_num(before - after))
         rms = math.sqrt(np.nansum(removed**2) / max(np.isfinite(removed).sum(), 1))
-        panel(
-            *((0, 2) if single else (1, number)), f"removed (RMS {rms:.3g}; grey is 0)", removed / span + 0.5
-        )
-    _profile(
-        place(70, size[1] - _PROFILE + 16, size[0] - 70 - _GAP, _PROFILE - 58), view, before, results, line
-    )
+        panel(*((0, 2) if single else (1, number)), f"removed (RMS {rms:.3g}; grey is 0)", removed / span + 0.5)
+    _profile(place(70, size[1] - _PROFILE + 16, size[0] - 70 - _GAP, _PROFILE - 58), view, before, results, line)
     figure.text(_GAP / size[0], 1 - 22 / size[1], _caption(view, before, low, high), fontsize=10)
     return figure
 
@@ -129,9 +120,7 @@ def _profile_row(picture: Picture) -> int:
     return margin + int(np.argmax(activity[margin : len(activity) - margin]))
 
 
-def _profile(
-    axes: Axes, view: View, before: Picture, results: Sequence[tuple[str, Picture]], row: int
-) -> None:
+def _profile(axes: Axes, view: View, before: Picture, results: Sequence[tuple[str, Picture]], row: int) -> None:
     top, left, _, width = view.roi
     x = np.arange(left, left + width)
     axes.plot(x, before[row].mean(axis=1), color="0.7", linewidth=0.8, label="input")
@@ -164,10 +153,7 @@ def _length(length: float, unit: str) -> str:
 
 
 def _caption(view: View, before: Picture, low: float, high: float) -> str:
-    parts = [
-        os.path.basename(view.image.info.name.rstrip("/"))[-60:],
-        "--roi " + ",".join(map(str, view.roi)),
-    ]
+    parts = [os.path.basename(view.image.info.name.rstrip("/"))[-60:], "--roi " + ",".join(map(str, view.roi))]
     if view.plane:
         parts.append("--plane " + ",".join(f"{letter}={index}" for letter, index in view.plane.items()))
     parts.append(f"black {low:.4g}, white {high:.4g}" + (", nodata blue" if np.isnan(before).any() else ""))

@@ -28,9 +28,7 @@ Light = NDArray[np.float32]
 def photons(top: int, left: int, height: int, width: int) -> Light:
     """The expected photons in a region. Each cell is seeded by its place, so regions agree where they overlap."""
     light = np.full((height + 2 * _SPRITE, width + 2 * _SPRITE), _BACKGROUND, np.float32)
-    rows, columns = (
-        range((a - _SPRITE) // _PITCH, (a + n) // _PITCH + 3) for a, n in ((top, height), (left, width))
-    )
+    rows, columns = (range((a - _SPRITE) // _PITCH, (a + n) // _PITCH + 3) for a, n in ((top, height), (left, width)))
     for row, column in product(rows, columns):
         kind, down, across = np.random.default_rng([row + 9, column + 9]).integers((_KINDS, 30, 30))
         y = row * _PITCH + down - top + _SPRITE // 2
@@ -103,9 +101,7 @@ def _cell(kind: int) -> Light:
         """Roughly the distance inside a wobbly outline."""
         down, across = y - random.uniform(-shift, shift), x - random.uniform(-shift, shift)
         angle = np.arctan2(down, across)
-        waves = sum(
-            random.uniform(0, wobble / n) * np.cos(n * angle + random.uniform(0, 7)) for n in range(2, 7)
-        )
+        waves = sum(random.uniform(0, wobble / n) * np.cos(n * angle + random.uniform(0, 7)) for n in range(2, 7))
         return radius * (1 + waves) - np.hypot(down, across)
 
     def inside(distance: Any) -> Any:
@@ -116,9 +112,7 @@ def _cell(kind: int) -> Light:
 
     body, nucleus = depth(random.uniform(54, 66), 0.24, 0), depth(random.uniform(17, 23), 0.2, 14)
     cytoplasm = inside(body) * inside(-nucleus)
-    light = (
-        random.uniform(3, 6) * inside(body) + 15 * ridge(body, 1.3) + random.uniform(13, 20) * inside(nucleus)
-    )
+    light = random.uniform(3, 6) * inside(body) + 15 * ridge(body, 1.3) + random.uniform(13, 20) * inside(nucleus)
     light -= 9 * inside(depth(5, 0.3, 12)) * inside(nucleus)
     for _ in range(4):
         radius, angle = random.uniform(70, 160), random.uniform(0, 7)

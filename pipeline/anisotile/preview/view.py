@@ -72,11 +72,7 @@ def choose_view(image: Image, roi: tuple[int, int, int, int] | None, asked: dict
                 f"--plane has {letter}={index}, but in {info.name}, with axes {info.axes} and shape {info.shape}, "
                 f"{letter} runs from 0 to {length - 1}."
             )
-    plane = {
-        letter.lower(): length // 2 if letter == "Z" else 0
-        for letter, length in lengths.items()
-        if length > 1
-    }
+    plane = {letter.lower(): length // 2 if letter == "Z" else 0 for letter, length in lengths.items() if length > 1}
     plane |= asked
     channels = diffused_channels(info)
     if "c" not in asked and len(channels) == 3 and "S" in info.axes:
@@ -88,9 +84,7 @@ def choose_view(image: Image, roi: tuple[int, int, int, int] | None, asked: dict
         if letter in "ZTQ":
             index = plane.get(letter.lower(), 0) if axis == info.axes.index(letter) else 0
             region[axis] = slice(index, index + 1)
-    area = roi_region(
-        info, roi or _with_structure(_Plane(image, tuple(region)), channels, len(info.spatial_axes))
-    )
+    area = roi_region(info, roi or _with_structure(_Plane(image, tuple(region)), channels, len(info.spatial_axes)))
     for axis in info.spatial_axes[-2:]:
         region[axis] = area[axis]
     view = View(image, tuple(region), channels, plane)

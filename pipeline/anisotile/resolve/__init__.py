@@ -25,9 +25,7 @@ def resolve(image: Image, config: Config) -> Job:
         update["image"] = config.image.model_copy(update={"spacing": grid.spacing})
     notice_fill(resolver)
     resolved = config.model_copy(update=update)
-    return Job(
-        image, program, tuple(resolver.maps), resolved, tuple(findings(resolver)), noise_levels(resolver)
-    )
+    return Job(image, program, tuple(resolver.maps), resolved, tuple(findings(resolver)), noise_levels(resolver))
 
 
 def _grid(info: ImageInfo, config: Config) -> Grid:

@@ -89,9 +89,7 @@ def is_shot_noise(curve: Curve) -> bool:
     _, as_constant = _fit(ones, curve.variance / curve.left_by_ceiling, weight)
     _, as_clipped = _fit(ones, curve.variance / (curve.left_by_floor * curve.left_by_ceiling), weight)
     dark, bright = gain * curve.mean[[0, -1]] + offset
-    return bool(
-        gain > 0 and bright > _RISE * dark and misfit + 3 < as_constant / 2 and misfit < as_clipped + 10
-    )
+    return bool(gain > 0 and bright > _RISE * dark and misfit + 3 < as_constant / 2 and misfit < as_clipped + 10)
 
 
 def speckle_looks(patches: Patches) -> float:
@@ -139,9 +137,7 @@ def _line(curve: Curve, gain: float | None, offset: float | None) -> tuple[float
     return float(given[0]), float(given[1]), misfit
 
 
-def _fit(
-    terms: Values, variance: Values, weight: Values, known: Values | float = 0.0
-) -> tuple[Values, float]:
+def _fit(terms: Values, variance: Values, weight: Values, known: Values | float = 0.0) -> tuple[Values, float]:
     """Least squares in the relative error, discounting bins far above the fit. Returns the misfit too."""
     trust = np.ones_like(weight)
     norms = np.maximum(np.abs(terms).max(axis=0), np.finfo(float).tiny)

@@ -30,9 +30,7 @@ def _hints(resolver: Resolver) -> Iterator[str]:
     speckled = any(noise.model == "speckle" for noise in resolver.noise)
     if not speckled and 2 * sum(looks_like_speckle(channel.curve) for channel in seen) > len(seen):
         yield "Hint: the noise grows in proportion to the signal, as speckle does. Try -c speckle."
-    if resolver.config.noise.grain == 1 and 2 * sum(looks_correlated(one.patches) for one in seen) > len(
-        seen
-    ):
+    if resolver.config.noise.grain == 1 and 2 * sum(looks_correlated(one.patches) for one in seen) > len(seen):
         yield (
             "Hint: the finest detail is weak, as in a resampled, compressed or already clean image. "
             "If grain remains, try --set noise.grain=2."

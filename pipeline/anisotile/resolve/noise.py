@@ -47,11 +47,7 @@ class Channel:
         """The windows as a method sees them when it measures edges."""
         values = self.read()
         if guide.model == "poisson":
-            return (
-                2
-                / guide.gain
-                * np.sqrt(np.maximum(guide.gain * values + 3 / 8 * guide.gain**2 + guide.offset, 0))
-            )
+            return 2 / guide.gain * np.sqrt(np.maximum(guide.gain * values + 3 / 8 * guide.gain**2 + guide.offset, 0))
         return np.log(np.where(values > 0, values, np.nan)) if guide.model == "speckle" else values
 
 

@@ -133,11 +133,7 @@ def _product(rows: Values, matrix: NDArray[np.floating]) -> Values:
     piece, matrix = 32, np.ascontiguousarray(matrix)
     whole = len(rows) - len(rows) % piece
     result = np.empty((len(rows), matrix.shape[1]))
-    np.matmul(
-        rows[:whole].reshape(-1, piece, len(matrix)),
-        matrix,
-        result[:whole].reshape(-1, piece, matrix.shape[1]),
-    )
+    np.matmul(rows[:whole].reshape(-1, piece, len(matrix)), matrix, result[:whole].reshape(-1, piece, matrix.shape[1]))
     result[whole:] = rows[whole:] @ matrix
     return result
 
@@ -151,7 +147,5 @@ def _bands(shape: tuple[int, int]) -> Values:
     """Weights that average a patch's squared coefficients over the slow, middle and fast bands."""
     frequency = np.add.outer(np.arange(shape[0]), np.arange(shape[1])).ravel()
     relative = frequency / max(frequency.max(), 1)
-    members = np.stack(
-        [(relative > 0) & (relative < 0.25), (relative >= 0.25) & (relative < 0.6), relative >= 0.6], 1
-    )
+    members = np.stack([(relative > 0) & (relative < 0.25), (relative >= 0.25) & (relative < 0.6), relative >= 0.6], 1)
     return members / np.maximum(members.sum(axis=0), 1)

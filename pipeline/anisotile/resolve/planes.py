@@ -31,9 +31,7 @@ def has_holes(values: Floats) -> bool:
     return not all(np.isfinite(flat[start : start + 2**17]).all() for start in range(0, flat.size, 2**17))
 
 
-def working_values(
-    pixels: NDArray[Any], mask: NDArray[np.bool_] | None, info: ImageInfo
-) -> tuple[Floats, bool]:
+def working_values(pixels: NDArray[Any], mask: NDArray[np.bool_] | None, info: ImageInfo) -> tuple[Floats, bool]:
     """The pixels as contiguous working floats with NaN for nodata, and whether there is any.
 
     `pixels` is not changed, and is itself the result where nothing needs doing.
@@ -60,9 +58,7 @@ def read_weights(weights: WeightMap, spatial: Region, dtype: np.dtype[Any]) -> F
     region = [slice(0, 1)] * len(info.axes)
     for axis, part in zip(reversed(info.spatial_axes), reversed(spatial), strict=False):
         region[axis] = part
-    values, _ = working_values(
-        weights.image.read(tuple(region)), weights.image.read_mask(tuple(region)), info
-    )
+    values, _ = working_values(weights.image.read(tuple(region)), weights.image.read_mask(tuple(region)), info)
     scaled = np.nan_to_num(next(planes(values, info)).astype(dtype) / dtype.type(weights.scale)).clip(0, 1)
     scaled = scaled.reshape(scaled.shape[-len(info.spatial_axes) :])
     return np.ascontiguousarray(np.broadcast_to(scaled, [part.stop - part.start for part in spatial]))

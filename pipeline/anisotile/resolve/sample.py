@@ -120,13 +120,9 @@ def _rounds(info: ImageInfo) -> Iterator[list[Region]]:
         regions = []
         for plane, *cell in sorted(cells[first : first + each_round]):
             region = list(info.whole)
-            for axis, index in zip(
-                info.plane_axes, map(int, np.unravel_index(plane, planes_shape)), strict=True
-            ):
+            for axis, index in zip(info.plane_axes, map(int, np.unravel_index(plane, planes_shape)), strict=True):
                 region[axis] = slice(index, index + 1)
-            for axis, index, count, extent, length in zip(
-                info.spatial_axes, cell, counts, size, shape, strict=True
-            ):
+            for axis, index, count, extent, length in zip(info.spatial_axes, cell, counts, size, shape, strict=True):
                 start = index * (length - extent) // max(count - 1, 1)
                 region[axis] = slice(start, start + extent)
             regions.append(tuple(region))
@@ -142,9 +138,7 @@ def _scattered(grid: list[int], count: int) -> list[tuple[int, ...]]:
     count = min(count, math.prod(grid))
     cells: dict[tuple[int, ...], None] = {}
     for step in range(50 * count):
-        cells[tuple(int((0.5 + step * stride) % 1 * n) for stride, n in zip(strides, grid, strict=True))] = (
-            None
-        )
+        cells[tuple(int((0.5 + step * stride) % 1 * n) for stride, n in zip(strides, grid, strict=True))] = None
         if len(cells) == count:
             break
     return list(cells)

@@ -26,9 +26,7 @@ def steps_and_dt(
     if not method.timed:
         return steps, [1.0] * len(k)
     if coupled and given_dt and len(set(given_dt)) > 1:
-        raise ConfigError(
-            f"{label('schedule', 'dt')} is a list, but coupled channels share one dt. Give one number."
-        )
+        raise ConfigError(f"{label('schedule', 'dt')} is a list, but coupled channels share one dt. Give one number.")
 
     def for_each(rule: Callable[[Grid, float], float], count: int) -> list[float]:
         decay = min(schedule.k_decay, 1) ** max(count - 1, 0)
@@ -48,11 +46,7 @@ def steps_and_dt(
     if schedule.time is None:
         wanted = steps * schedule.strength
         largest = given_dt or for_each(method.auto_dt, min(math.ceil(wanted), MAX_STEPS))
-        steps = (
-            math.ceil(wanted / _SLACK)
-            if wanted <= MAX_STEPS
-            else covering(wanted * min(largest), min(largest))
-        )
+        steps = math.ceil(wanted / _SLACK) if wanted <= MAX_STEPS else covering(wanted * min(largest), min(largest))
         dt = largest if steps in (0, wanted) else [value * wanted / steps for value in largest]
     else:
         time, steps = schedule.time * schedule.strength, 0
@@ -62,19 +56,13 @@ def steps_and_dt(
         dt = [time / steps] * len(k) if steps else largest
     for value, limit in zip(largest, for_each(method.stable_dt, steps), strict=True):
         if value > limit * _SLACK:
-            spacing = (
-                ""
-                if set(grid.spacing) == {1}
-                else f" with spacing {', '.join(f'{h:g}' for h in grid.spacing)}"
-            )
+            spacing = "" if set(grid.spacing) == {1} else f" with spacing {', '.join(f'{h:g}' for h in grid.spacing)}"
             raise ConfigError(
                 f"{label('schedule', 'dt')} is {value:g}, but {method.name} on this {grid.ndim}-D image{spacing} "
                 f'is stable only up to {_rounded_down(limit):g}. Lower it, or use "dt: auto".'
             )
     if not min(dt) > 0:
-        raise ConfigError(
-            f"{label('schedule', 'k_decay')} shrinks K until no step is stable. Bring it closer to 1."
-        )
+        raise ConfigError(f"{label('schedule', 'k_decay')} shrinks K until no step is stable. Bring it closer to 1.")
     return steps, dt
 
 

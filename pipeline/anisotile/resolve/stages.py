@@ -101,9 +101,7 @@ class Resolver:
         speckled = [noise.model == "speckle" for noise in self.given]
         scale = self.config.noise.scale
         if scale not in (None, "intensity") and not all(speckled):
-            raise ConfigError(
-                f"{self.config.label('noise', 'scale')} is {scale}, so every channel must be speckle."
-            )
+            raise ConfigError(f"{self.config.label('noise', 'scale')} is {scale}, so every channel must be speckle.")
         for index in np.flatnonzero(speckled).tolist() if scale is None else ():
             values = self._raw.of(index)
             if np.sum(values < 0) > np.sum(values > 0):
@@ -141,9 +139,7 @@ class Resolver:
 
     def _given_noise(self) -> list[ChannelNoise]:
         config = self.config
-        columns = [
-            self.each(getattr(config.noise, key), config.label("noise", key)) for key in ("model", *_MEASURED)
-        ]
+        columns = [self.each(getattr(config.noise, key), config.label("noise", key)) for key in ("model", *_MEASURED)]
         assumed = next(filter(None, (stage.method.noise_model() for stage in config.stages)), None)
         # A K in the image's own units would mean something else on another guide.
         absolute = any(stage.method.guided and stage.has_absolute_threshold for stage in config.stages)
@@ -173,9 +169,7 @@ class Resolver:
     def _guides(self, method: Method) -> list[Guide]:
         if not method.guided:
             return [Guide()] * len(self.numbers)
-        self.noise = [
-            noise.with_guide(channel) for noise, channel in zip(self.noise, self._channels, strict=True)
-        ]
+        self.noise = [noise.with_guide(channel) for noise, channel in zip(self.noise, self._channels, strict=True)]
         return [noise.guide for noise in self.noise]
 
     def _levels(self, guides: list[Guide]) -> list[float]:

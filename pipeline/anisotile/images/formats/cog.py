@@ -61,9 +61,7 @@ class CogWriter(TiffWriter):
         try:
             halfway = replace(assembly, progress=lambda done, total: assembly.progress(done, 2 * total))
             super().assemble(first, halfway)
-            with rasterio.Env(
-                GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False, GDAL_TIFF_INTERNAL_MASK=True
-            ):
+            with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False, GDAL_TIFF_INTERNAL_MASK=True):
                 try:
                     copy(first, target, driver="COG", **options)
                 except Exception as error:

@@ -38,19 +38,11 @@ def import_rasterio(purpose: str) -> Any:
 
 
 def _gdal_options(file: File) -> dict[str, Any]:
-    options: dict[str, Any] = {
-        "GDAL_CACHEMAX": CACHE_BYTES,
-        "GDAL_HTTP_MAX_RETRY": 5,
-        "GDAL_HTTP_RETRY_DELAY": 0.5,
-    }
+    options: dict[str, Any] = {"GDAL_CACHEMAX": CACHE_BYTES, "GDAL_HTTP_MAX_RETRY": 5, "GDAL_HTTP_RETRY_DELAY": 0.5}
     settings = file.settings or {}
     if endpoint := settings.get("endpoint_url"):
         parts = urlsplit(endpoint)
-        options |= {
-            "AWS_S3_ENDPOINT": parts.netloc,
-            "AWS_HTTPS": parts.scheme == "https",
-            "AWS_VIRTUAL_HOSTING": False,
-        }
+        options |= {"AWS_S3_ENDPOINT": parts.netloc, "AWS_HTTPS": parts.scheme == "https", "AWS_VIRTUAL_HOSTING": False}
     if settings.get("anon"):
         options["AWS_NO_SIGN_REQUEST"] = True
     if settings.get("requester_pays"):
@@ -80,9 +72,7 @@ class GdalReader(Reader):
     def __init__(self, request: Request, axes: str | None = None) -> None:
         super().__init__(request)
         known = registry.format_of(self.file.head) or registry.format_named(self.name) is registry.GDAL
-        unknown = (
-            f"{self.name} is corrupt, or not of a kind that anisotile reads by itself. Trying GDAL on it"
-        )
+        unknown = f"{self.name} is corrupt, or not of a kind that anisotile reads by itself. Trying GDAL on it"
         self.rasterio = import_rasterio(f"Reading {self.name}" if known else unknown)
         self.path = self.file.path.replace("s3://", "/vsis3/", 1) if self.file.remote else self.file.path
         #: A dataset serves one thread at a time.
@@ -128,9 +118,7 @@ class GdalReader(Reader):
             check_dtype(self.name, np.dtype(bool))
         roles = [role.name for role in dataset.colorinterp]
         dtype, bands = np.result_type(*dataset.dtypes), dataset.count
-        self.placed = bool(
-            dataset.crs or dataset.gcps[0] or dataset.rpcs or not dataset.transform.is_identity
-        )
+        self.placed = bool(dataset.crs or dataset.gcps[0] or dataset.rpcs or not dataset.transform.is_identity)
         if roles[0] == "palette":
             table = np.array([colour[:3] for _, colour in sorted(dataset.colormap(1).items())], np.uint8)
             if not (table == np.arange(len(table))[:, None]).all():
@@ -166,9 +154,7 @@ class GdalReader(Reader):
 
     def _read_metadata(self, dataset: Any) -> None:
         """Have GDAL write a GeoTIFF of one pixel, and take its tags."""
-        if not (
-            self.placed or any(dataset.descriptions) or set(dataset.scales) != {1} or any(dataset.offsets)
-        ):
+        if not (self.placed or any(dataset.descriptions) or set(dataset.scales) != {1} or any(dataset.offsets)):
             return
         profile = {"driver": "GTiff", "width": 1, "height": 1, "count": dataset.count, "dtype": "uint8"}
         if not dataset.transform.is_identity:
@@ -181,13 +167,9 @@ class GdalReader(Reader):
             with memory.open(**profile, rpcs=dataset.rpcs, photometric="minisblack") as copy:
                 copy.scales, copy.offsets = dataset.scales, dataset.offsets
                 for band in (0, *dataset.indexes):
-                    tags = {
-                        key: value for key, value in dataset.tags(band).items() if key not in ("bidx", "ns")
-                    }
+                    tags = {key: value for key, value in dataset.tags(band).items() if key not in ("bidx", "ns")}
                     copy.update_tags(band, **tags)
-                for band, text, unit in zip(
-                    dataset.indexes, dataset.descriptions, dataset.units, strict=True
-                ):
+                for band, text, unit in zip(dataset.indexes, dataset.descriptions, dataset.units, strict=True):
                     copy.set_band_description(band, text or "")
                     copy.set_band_unit(band, unit or "")
             if dataset.crs and not _has_crs_keys(self.rasterio, memory):

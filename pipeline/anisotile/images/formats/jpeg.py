@@ -55,9 +55,7 @@ class JpegReader(PictureReader):
             raise Damage("it does not give its size")
         bits, height, width, samples = struct.unpack_from(">BHHB", frames[0])
         if samples not in (1, 3):
-            raise InputError(
-                f"{self.name} has {samples} colour components, as CMYK does. Convert it to RGB first."
-            )
+            raise InputError(f"{self.name} has {samples} colour components, as CMYK does. Convert it to RGB first.")
         if height * width > MAX_PIXELS_PER_BYTE * len(data):
             raise Damage(f"its header claims a size of {height:,} × {width:,}")
         self.describe_picture(height, width, samples, bits)
@@ -91,7 +89,5 @@ class JpegWriter(WholePictureWriter):
         profile, size = self.meta.icc or b"", SEGMENT_BYTES - len(ICC) - 2
         starts = range(0, len(profile), size)
         for number, start in enumerate(starts if len(starts) < 256 else (), 1):
-            segments.append(
-                _segment(APP2, ICC + bytes([number, len(starts)]) + profile[start : start + size])
-            )
+            segments.append(_segment(APP2, ICC + bytes([number, len(starts)]) + profile[start : start + size]))
         return [START, *segments, data[end:]]

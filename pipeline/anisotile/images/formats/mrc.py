@@ -30,12 +30,7 @@ def _header(head: bytes) -> Any:
     for order in "<>" if len(head) >= HEADER_DTYPE.itemsize else "":
         header = np.frombuffer(head, HEADER_DTYPE.newbyteorder(order), 1)[0]
         sizes = [int(header[name]) for name in ("nx", "ny", "nz")]
-        if (
-            0 <= header["mode"] < 128
-            and 0 <= header["mapc"] <= 3
-            and min(sizes) > 0
-            and header["nsymbt"] >= 0
-        ):
+        if 0 <= header["mode"] < 128 and 0 <= header["mapc"] <= 3 and min(sizes) > 0 and header["nsymbt"] >= 0:
             return header
     return None
 
@@ -53,9 +48,7 @@ def fits(file: File) -> bool:
 def _directions(header: Any) -> dict[str, str]:
     """The header's name for the direction of the array's Z, Y and X."""
     numbers = [int(header[name]) for name in ("maps", "mapr", "mapc")]
-    return dict(
-        zip("ZYX", ("xyz"[n - 1] for n in numbers) if sorted(numbers) == [1, 2, 3] else "zyx", strict=True)
-    )
+    return dict(zip("ZYX", ("xyz"[n - 1] for n in numbers) if sorted(numbers) == [1, 2, 3] else "zyx", strict=True))
 
 
 def _placed_by_start(header: Any) -> bool:
@@ -116,9 +109,7 @@ class MrcWriter(SingleFileWriter):
 
     def choose_dtype(self, source: ImageInfo) -> np.dtype[Any]:
         if self.options.dtype is None and source.dtype == np.uint8:
-            notice(
-                "MRC has no standard type for unsigned bytes, so the output is uint16, with the same values."
-            )
+            notice("MRC has no standard type for unsigned bytes, so the output is uint16, with the same values.")
             return np.dtype(np.uint16)
         return super().choose_dtype(source)
 
@@ -138,9 +129,7 @@ class MrcWriter(SingleFileWriter):
                     squares += values.size * (values.var() + step * step * count / total)
                     count, mean = total, mean + step * values.size / total
         # These values are the format's way to say that the statistics are unknown.
-        statistics = (
-            (low, high, mean, math.sqrt(squares / count)) if math.isfinite(squares) else (0, -1, -2, -1)
-        )
+        statistics = (low, high, mean, math.sqrt(squares / count)) if math.isfinite(squares) else (0, -1, -2, -1)
         header["dmin"], header["dmax"], header["dmean"], header["rms"] = statistics
         start = bytearray(header.tobytes())
         if int.from_bytes(start[IMOD_AT : IMOD_AT + 4], "little") == IMOD_STAMP:

@@ -15,9 +15,7 @@ class NpyReader(RawReader):
         super().__init__(request)
         stream = io.BytesIO(self.file.head)
         major, _ = npy.read_magic(stream)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(
-            stream
-        )
+        shape, fortran, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(stream)
         self.locate(stream.tell(), shape, self.name_axes(shape), dtype, fortran)
 
 

@@ -25,9 +25,7 @@ class PictureReader(Reader):
     def describe_picture(self, height: int, width: int, samples: int, bits: int) -> None:
         shape = (height, width, samples) if samples > 1 else (height, width)
         dtype = np.dtype(np.uint8 if bits <= 8 else np.uint16)
-        self.describe(
-            shape, "YXS"[: len(shape)], dtype, shape, alpha=samples - 1 if samples in (2, 4) else None
-        )
+        self.describe(shape, "YXS"[: len(shape)], dtype, shape, alpha=samples - 1 if samples in (2, 4) else None)
         self.meta.rgb = samples >= 3
         self.check_decodable(self.info.nbytes)
 

@@ -63,9 +63,7 @@ class PnmWriter(PictureWriter):
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         colour = path.lower().endswith(".ppm")
         self.samples = (3,) if colour else (1,)
-        self.holds = (
-            "one plane of RGB (grey goes in a .pgm)" if colour else "one plane of grey (RGB goes in a .ppm)"
-        )
+        self.holds = "one plane of RGB (grey goes in a .pgm)" if colour else "one plane of grey (RGB goes in a .ppm)"
         super().__init__(path, source, region, options)
 
     def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
@@ -73,9 +71,7 @@ class PnmWriter(PictureWriter):
         maximum = int(np.iinfo(info.dtype).max)
         if info.dtype == self.source_dtype:
             maximum = self.meta.native.get("pnm", maximum)
-        header = (
-            f"P{6 if info.channels == 3 else 5}\n{info.length('X')} {info.length('Y')}\n{maximum}\n".encode()
-        )
+        header = f"P{6 if info.channels == 3 else 5}\n{info.length('X')} {info.length('Y')}\n{maximum}\n".encode()
         stream.seek(len(header))
         for slab in assembly.slabs(self.order):
             stream.write(np.minimum(slab, maximum).astype(info.dtype.newbyteorder(">")).data)

@@ -70,11 +70,7 @@ def read_metadata(tiff: Any, info: ImageInfo, meta: Metadata) -> None:
 
 def _channels(values: dict[str, Any], info: ImageInfo) -> tuple[Channel, ...]:
     tables, ranges, labels = (_as_list(values.get(key)) for key in ("LUTs", "Ranges", "Labels"))
-    if (
-        not ranges
-        and info.channels == 1
-        and all(isinstance(values.get(k), int | float) for k in ("min", "max"))
-    ):
+    if not ranges and info.channels == 1 and all(isinstance(values.get(k), int | float) for k in ("min", "max")):
         ranges = [values["min"], values["max"]]
     # Labels belong to planes. They name channels only where every plane of a channel has the same one.
     named = info.length("C") == info.channels > 1 and labels and len(labels) % info.channels == 0

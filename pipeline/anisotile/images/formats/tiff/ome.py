@@ -32,10 +32,7 @@ def read_metadata(xml: str, series: int, meta: Metadata) -> None:
     if described or any(key in element.attrib for element in pixels for key in ACQUISITION):
         meta.extras["ome"] = "OME acquisition details and annotations"
     meta.title = images[number].get("Name")
-    sizes = {
-        a: (pixels.get(f"PhysicalSize{a}"), unit_name(pixels.get(f"PhysicalSize{a}Unit", "µm")))
-        for a in "ZYX"
-    }
+    sizes = {a: (pixels.get(f"PhysicalSize{a}"), unit_name(pixels.get(f"PhysicalSize{a}Unit", "µm"))) for a in "ZYX"}
     if any(positive(size) for size, _ in sizes.values()):
         meta.set_lengths(sizes)
     meta.time_step = positive(pixels.get("TimeIncrement"))
@@ -74,11 +71,7 @@ def description(info: ImageInfo, meta: Metadata, order: str, samples: int, inter
     if pixels.get("Type") != TYPES[info.dtype.name]:
         pixels.attrib.pop("SignificantBits", None)
     pixels.attrib |= sizes | {f"Size{a}": str(info.length(a)) for a in "YX"}
-    pixels.attrib |= {
-        "DimensionOrder": f"XY{order[::-1]}",
-        "Type": TYPES[info.dtype.name],
-        "BigEndian": "false",
-    }
+    pixels.attrib |= {"DimensionOrder": f"XY{order[::-1]}", "Type": TYPES[info.dtype.name], "BigEndian": "false"}
     pixels.set("Interleaved", str(interleaved).lower())
     data = Element("TiffData", IFD="0", PlaneCount=str(math.prod(counts.values())))
     pixels.insert(len(pixels.findall("Channel")), data)
@@ -100,9 +93,7 @@ def _fresh(meta: Metadata, counts: dict[str, int], samples: int) -> Element:
     for i in range(counts["C"]):
         element = SubElement(pixels, "Channel", ID=f"Channel:0:{i}", SamplesPerPixel=str(samples))
         channel = meta.channels[i * samples] if meta.channels else Channel()
-        if channel.name is not None and all(
-            c.name == channel.name for c in meta.channels[i * samples :][:samples]
-        ):
+        if channel.name is not None and all(c.name == channel.name for c in meta.channels[i * samples :][:samples]):
             element.set("Name", channel.name)
         if channel.colour and samples == 1:
             element.set("Color", str(int.from_bytes(bytes.fromhex(f"{channel.colour}FF"), signed=True)))
@@ -149,9 +140,7 @@ def _place(pixels: Element, meta: Metadata, counts: dict[str, int]) -> None:
     symbol = unit_symbol(meta.unit) or ("reference frame" if meta.scale else "pixel")
     if not planes and any(meta.origin.values()) and not meta.geo:
         for index in itertools.product(*map(range, counts.values())):
-            plane = SubElement(
-                pixels, "Plane", {f"The{a}": str(i) for a, i in zip(counts, index, strict=True)}
-            )
+            plane = SubElement(pixels, "Plane", {f"The{a}": str(i) for a, i in zip(counts, index, strict=True)})
             for a, position in meta.origin.items():
                 position += index[2] * meta.scale.get("Z", 0.0) if a == "Z" else 0
                 plane.attrib |= {f"Position{a}": repr(position), f"Position{a}Unit": symbol}
@@ -162,9 +151,5 @@ def _place(pixels: Element, meta: Metadata, counts: dict[str, int]) -> None:
             unit = plane.get(f"Position{a}Unit")
             if unit_name(unit) and a not in meta.scale:
                 continue
-            shift = (
-                start
-                if unit == "pixel"
-                else convert(start * meta.scale.get(a, 1.0), meta.unit, unit_name(unit))
-            )
+            shift = start if unit == "pixel" else convert(start * meta.scale.get(a, 1.0), meta.unit, unit_name(unit))
             plane.set(f"Position{a}", repr(float(plane.attrib[f"Position{a}"]) + shift))

@@ -65,9 +65,7 @@ class Pages:
                 raise Damage(f"page {page} holds {int(lengths.sum()):,} bytes, but its size needs {nbytes:,}")
         else:
             if not len(offsets) == len(lengths) >= math.prod(self.counts):
-                raise Damage(
-                    f"page {page} has {len(offsets):,} strips or tiles, not {math.prod(self.counts):,}"
-                )
+                raise Damage(f"page {page} has {len(offsets):,} strips or tiles, not {math.prod(self.counts):,}")
             if (lengths[offsets < 8] > 0).any():
                 raise Damage(f"page {page} has a strip or tile with no position")
             self.absent += int((lengths == 0).sum())
@@ -107,8 +105,6 @@ class Pages:
                 try:
                     pixels = self.decode(data, number, self.tables[page])
                 except (RuntimeError, ValueError) as error:
-                    raise Damage(
-                        f"strip or tile {number} of page {page} cannot be decoded ({error})"
-                    ) from error
+                    raise Damage(f"strip or tile {number} of page {page} cannot be decoded ({error})") from error
                 for result, part in parts:
                     result[0, 0] = pixels[part[2:]]

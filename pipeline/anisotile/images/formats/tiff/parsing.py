@@ -18,9 +18,7 @@ _complaints: ContextVar[list[logging.LogRecord] | None] = ContextVar("complaints
 #: Warnings after which tifffile goes on with zeros, or with another shape than the file's.
 SERIOUS = re.compile(r"is missing|zeroed|OME series (failed|contains index)|invalid or corrupted")
 #: Tags that say what the pixels are or where they lie. Any other may be unreadable without harm.
-VITAL = re.compile(
-    r"TiffTag (25[4-9]|26[26]|27[03789]|28[234]|317|32[02-5]|33[089]|347|3[34]\d\d\d|4211[23]|50844) "
-)
+VITAL = re.compile(r"TiffTag (25[4-9]|26[26]|27[03789]|28[234]|317|32[02-5]|33[089]|347|3[34]\d\d\d|4211[23]|50844) ")
 MAX_PLANES = 10**7
 #: Size, codec, colour model, samples, their layout and the predictor.
 ENCODING_TAGS = frozenset((256, 257, 259, 262, 277, 284, 317))

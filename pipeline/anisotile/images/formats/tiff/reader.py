@@ -40,9 +40,7 @@ class TiffReader(Reader):
             found = [s for s in tiff.series if not s.keyframe.is_mask]
             names = [f"{s.name or 'image'} ({' × '.join(map(str, s.shape))})" for s in found]
             # Cameras and some scanners put a thumbnail first.
-            number = self.choose_series(
-                names, next((i for i, s in enumerate(found) if not s.keyframe.is_reduced), 0)
-            )
+            number = self.choose_series(names, next((i for i, s in enumerate(found) if not s.keyframe.is_reduced), 0))
             # The first plane of an OME image may be in another file, which tifffile has closed.
             handle = found[number].keyframe.parent.filehandle
             with contextlib.ExitStack() as cleanup:
@@ -57,9 +55,7 @@ class TiffReader(Reader):
         if key.sampleformat in (5, 6) or key.bitspersample == 1:
             check_dtype(self.name, np.dtype(bool if key.bitspersample == 1 else complex))
         if key.dtype is None or series.transform is not None:
-            raise InputError(
-                f"{self.name} is corrupt, or holds a type of value that cannot be read. Export it again."
-            )
+            raise InputError(f"{self.name} is corrupt, or holds a type of value that cannot be read. Export it again.")
         shape, axes = tuple(series.shape), series.axes
         if series.kind == "shaped" and axes.endswith("QYX") and '"axes"' not in key.shaped_description:
             # tifffile stores an array of (Y, X, 2) as many pages that are two pixels wide.
@@ -178,9 +174,7 @@ class TiffReader(Reader):
         self.colours = (table.T >> (8 if table.max() > 255 else 0)).astype(np.uint8)
         self.meta.rgb = True
         info = self.info
-        self.describe(
-            (*info.shape, 3), f"{info.axes}S", self.colours.dtype, (*info.chunks, 3), has_mask=info.has_mask
-        )
+        self.describe((*info.shape, 3), f"{info.axes}S", self.colours.dtype, (*info.chunks, 3), has_mask=info.has_mask)
 
     def _allow_absent(self) -> None:
         """GDAL and slide scanners leave out tiles that hold nothing."""

@@ -53,9 +53,7 @@ def read_metadata(page: Any, meta: Metadata) -> None:
             meta.native["resolution"] = (tags.valueof(282), tags.valueof(283)), unit
         if unit == CENTIMETRE or (unit == INCH and sizes["X"] < 1 / PRINT_DPI):
             name = "inch" if unit == INCH else "centimeter"
-            meta.set_lengths(
-                {a: (convert(size, name, "micrometer"), "micrometer") for a, size in sizes.items()}
-            )
+            meta.set_lengths({a: (convert(size, name, "micrometer"), "micrometer") for a, size in sizes.items()})
     meta.icc = bytes(tags.valueof(ICC, b"")) or None
     orientation = tags.valueof(ORIENTATION, 1)
     meta.orientation = int(orientation) if orientation in range(1, 9) else 1

@@ -30,9 +30,7 @@ class Encoding:
     def arguments(self) -> dict[str, Any]:
         """Tells tifffile how the tiles were encoded."""
         name = {"deflate": "adobe_deflate", "none": None}.get(self.compression, self.compression)
-        return {"compression": name, "predictor": self.predictor} | (
-            {"subsampling": (2, 2)} if self.ycbcr else {}
-        )
+        return {"compression": name, "predictor": self.predictor} | ({"subsampling": (2, 2)} if self.ycbcr else {})
 
     def encode(self, tile: NDArray[Any]) -> bytes:
         """`tile` is contiguous, with axes (Y, X, samples)."""
@@ -42,9 +40,7 @@ class Encoding:
         if tile.dtype == bool:
             tile = np.packbits(tile, axis=1)
         elif self.predictor:
-            predict = (
-                imagecodecs.delta_encode if self.predictor == HORIZONTAL else imagecodecs.floatpred_encode
-            )
+            predict = imagecodecs.delta_encode if self.predictor == HORIZONTAL else imagecodecs.floatpred_encode
             tile = predict(tile, axis=-2)
         data: Any = tile.reshape(-1).view(np.uint8).data
         if self.compression == "deflate":
@@ -97,11 +93,7 @@ class Tiling:
                 if tile.shape[:2] != self.tile:
                     # A step at the image's edge would ring into it under JPEG.
                     padding = (0, height - tile.shape[0]), (0, width - tile.shape[1]), (0, 0)
-                    tile = (
-                        np.pad(tile, padding, "edge")
-                        if encoding.compression == "jpeg"
-                        else np.pad(tile, padding)
-                    )
+                    tile = np.pad(tile, padding, "edge") if encoding.compression == "jpeg" else np.pad(tile, padding)
                 tiles.append(encoding.encode(np.ascontiguousarray(tile)))
             return tiles, pixels.size
 

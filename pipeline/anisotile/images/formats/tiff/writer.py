@@ -26,9 +26,7 @@ REDUCED, MASK = 1, 4
 
 
 def choose(path: str, source: Image, region: Region, options: Write) -> "TiffWriter":
-    writer: TiffWriter = (registry.load("cog:CogWriter") if options.cog else TiffWriter)(
-        path, source, region, options
-    )
+    writer: TiffWriter = (registry.load("cog:CogWriter") if options.cog else TiffWriter)(path, source, region, options)
     return writer
 
 
@@ -57,20 +55,14 @@ class TiffWriter(SingleFileWriter):
         if meta.geo and "ome" not in meta.native:
             return "geo"
         planes = math.prod(map(info.length, "TCZQ"))
-        if (
-            self.options.pyramid is True
-            and ("imagej" in meta.native or planes > 1)
-            and info.dtype.name in ome.TYPES
-        ):
+        if self.options.pyramid is True and ("imagej" in meta.native or planes > 1) and info.dtype.name in ome.TYPES:
             # No other kind of TIFF has pyramids of stacks that readers know.
             return "ome"
         if "imagej" in meta.native and imagej.can_hold(info):
             return "imagej"
         described = {"ome", "imagej", "slide"} & set(meta.native) or meta.channels
         calibrated = meta.unit and ("resolution" not in meta.native or any(meta.origin.values()))
-        return (
-            "ome" if (described or calibrated or meta.time_step) and info.dtype.name in ome.TYPES else "plain"
-        )
+        return "ome" if (described or calibrated or meta.time_step) and info.dtype.name in ome.TYPES else "plain"
 
     def _lay_out(self) -> None:
         axes, shape = self.info.axes, self.info.shape
@@ -117,9 +109,7 @@ class TiffWriter(SingleFileWriter):
         elif compression != "none" and info.dtype.kind == "f" and self.kind == "geo":
             # Microscopists' readers do not all know this predictor.
             predictor = FLOATING_POINT
-        self.encoding = Encoding(
-            compression, predictor, self.options.quality, compression == "jpeg" and self.rgb
-        )
+        self.encoding = Encoding(compression, predictor, self.options.quality, compression == "jpeg" and self.rgb)
 
     @property
     def palette(self) -> Any:
@@ -151,15 +141,11 @@ class TiffWriter(SingleFileWriter):
 
     def finish_bytes(self) -> int:
         # The offset and size of each tile are held as Python integers until its page is written.
-        return 8 * min(RUN_BYTES, self.info.nbytes) + 200 * math.prod(self.info.shape) // math.prod(
-            self.tiling.tile
-        )
+        return 8 * min(RUN_BYTES, self.info.nbytes) + 200 * math.prod(self.info.shape) // math.prod(self.tiling.tile)
 
     def _may_pass_4_gb(self) -> bool:
         sides = dict(zip("YX", self.tiling.tile, strict=True))
-        tiles = sum(
-            math.prod(chunk_counts(shape, [sides.get(a, 1) for a in self.info.axes])) for shape in self.shapes
-        )
+        tiles = sum(math.prod(chunk_counts(shape, [sides.get(a, 1) for a in self.info.axes])) for shape in self.shapes)
         # LZW can grow noise by two fifths. The other margins are for a mask, and for the tags.
         growth = 1.5 if self.encoding.compression == "lzw" else 1.15
         tile_bytes = math.prod(self.tiling.tile) * self.info.dtype.itemsize
@@ -173,9 +159,7 @@ class TiffWriter(SingleFileWriter):
             done += pixels
             assembly.progress(done, total)
 
-        with tifffile.TiffWriter(
-            stream, bigtiff=self._may_pass_4_gb(), byteorder="<", ome=False, shaped=False
-        ) as tiff:
+        with tifffile.TiffWriter(stream, bigtiff=self._may_pass_4_gb(), byteorder="<", ome=False, shaped=False) as tiff:
             position = stream.tell()
             stream.seek(0)
             signature = stream.read(4)
@@ -188,9 +172,7 @@ class TiffWriter(SingleFileWriter):
                     self._write_mask(tiff, assembly, number)
         return signature
 
-    def _write_level(
-        self, tiff: Any, assembly: Assembly, number: int, advance: Callable[[int], None]
-    ) -> None:
+    def _write_level(self, tiff: Any, assembly: Assembly, number: int, advance: Callable[[int], None]) -> None:
         shape = self.shapes[number]
         runs = self.tiling.runs(shape, self.info.dtype.itemsize)
         threads = assembly.threads(RUN_BYTES)
@@ -229,9 +211,7 @@ class TiffWriter(SingleFileWriter):
         missing, encoding = partial(self.mask.read, number), Encoding("deflate")
         threads = assembly.threads(RUN_BYTES)
         tiff.write(
-            tiling.encoded(
-                lambda region: ~missing(region), tiling.runs(shape, 1), encoding, threads, lambda _: None
-            ),
+            tiling.encoded(lambda region: ~missing(region), tiling.runs(shape, 1), encoding, threads, lambda _: None),
             shape=(shape[y], shape[x]),
             dtype=bool,
             tile=tiling.tile,

@@ -66,11 +66,7 @@ class ZarrArray:
 
     def _parse_v3(self, document: dict[str, Any]) -> None:
         grid, keys, chain = document["chunk_grid"], document["chunk_key_encoding"], document["codecs"]
-        if (
-            grid["name"] != "regular"
-            or keys["name"] not in ("default", "v2")
-            or document.get("storage_transformers")
-        ):
+        if grid["name"] != "regular" or keys["name"] not in ("default", "v2") or document.get("storage_transformers"):
             raise InputError(f"{self.folder.name} uses a zarr extension. Save it with a regular chunk grid.")
         self.unit = self.chunks = tuple(grid["configuration"]["chunk_shape"])
         self.separator = keys.get("configuration", {}).get("separator", "." if keys["name"] == "v2" else "/")
@@ -78,9 +74,7 @@ class ZarrArray:
         if [step["name"] for step in chain] == ["sharding_indexed"]:
             self.sharding = sharding = chain[0]["configuration"]
             self.chunks = tuple(sharding["chunk_shape"])
-            index = [
-                {key: value for key, value in step.items() if value} for step in sharding["index_codecs"]
-            ]
+            index = [{key: value for key, value in step.items() if value} for step in sharding["index_codecs"]]
             if index in (INDEX_CODECS, INDEX_CODECS[:1]):
                 chain = sharding["codecs"]
         self.codec = codec_v3(chain, self.chunks, self.dtype)
@@ -127,9 +121,7 @@ class ZarrArray:
         counts = chunk_counts(self.unit, self.chunks)
         checked = len(self.sharding["index_codecs"]) == 2
         size = 16 * math.prod(counts) + 4 * checked
-        data = memoryview(
-            file.read(0, size) if self.sharding.get("index_location") == "start" else file.read(-size)
-        )
+        data = memoryview(file.read(0, size) if self.sharding.get("index_location") == "start" else file.read(-size))
         table = np.frombuffer(without_checksum(data) if checked else data, "<u8").reshape(*counts, 2)
         stored = []
         for index, parts in needs_by_chunk(needs, self.chunks).items():
@@ -148,9 +140,7 @@ class ZarrArray:
 
         steps = [self.document.get("compressor") or {}, *(self.document.get("filters") or ())]
         if any(step.get("id") == "pickle" for step in steps):
-            raise InputError(
-                f"{self.folder.name} is stored with pickle, which can run code. Save it without."
-            )
+            raise InputError(f"{self.folder.name} is stored with pickle, which can run code. Save it without.")
         if any(str(step.get("id")).startswith("imagecodecs") for step in steps):
             from imagecodecs.numcodecs import register_codecs
 

@@ -101,12 +101,7 @@ class RegroupedLevel(ZarrLevel):
     """An array whose leading axes each stand for a group of the image's axes, before those in `kept`."""
 
     def __init__(
-        self,
-        folder: File,
-        info: ImageInfo,
-        document: dict[str, Any],
-        groups: list[list[int]],
-        kept: list[int],
+        self, folder: File, info: ImageInfo, document: dict[str, Any], groups: list[list[int]], kept: list[int]
     ) -> None:
         super().__init__(folder, info, document)
         self.groups, self.kept = groups, kept
@@ -118,9 +113,7 @@ class RegroupedLevel(ZarrLevel):
             position = {axis: region[axis].start + i for axis, i in zip(leading, index, strict=True)}
             place = []
             for group in self.groups:
-                flat = int(
-                    np.ravel_multi_index([position[a] for a in group], [self.info.shape[a] for a in group])
-                )
+                flat = int(np.ravel_multi_index([position[a] for a in group], [self.info.shape[a] for a in group]))
                 place.append(slice(flat, flat + 1))
             yield ordered[index][(None,) * len(place)], (*place, *(region[axis] for axis in self.kept))
 

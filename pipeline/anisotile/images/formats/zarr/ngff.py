@@ -9,13 +9,7 @@ import numpy as np
 from anisotile.config.schema import Write
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.formats.zarr import notes
-from anisotile.images.formats.zarr.levels import (
-    COMPRESSIONS,
-    RegroupedLevel,
-    ZarrLevel,
-    array_document,
-    store_document,
-)
+from anisotile.images.formats.zarr.levels import COMPRESSIONS, RegroupedLevel, ZarrLevel, array_document, store_document
 from anisotile.images.grid import sample_windows
 from anisotile.images.metadata import LENGTHS, TIMES, Channel, Metadata, convert, positive, unit_name
 from anisotile.images.output import Level
@@ -52,14 +46,8 @@ def read_metadata(ome: dict[str, Any], letters: str, meta: Metadata) -> None:
         steps = list(owner.get("coordinateTransformations") or ())
         for step in steps:
             steps += step.get("transformations", ())
-            scale, origin = (
-                scale * step.get("scale", 1),
-                origin * step.get("scale", 1) + step.get("translation", 0),
-            )
-    units = {
-        a: unit_name(axis.get("unit"))
-        for a, axis in zip(letters, _axes(multiscale, len(letters)), strict=True)
-    }
+            scale, origin = (scale * step.get("scale", 1), origin * step.get("scale", 1) + step.get("translation", 0))
+    units = {a: unit_name(axis.get("unit")) for a, axis in zip(letters, _axes(multiscale, len(letters)), strict=True)}
     sizes = {a: (size, units[a]) for a, size in zip(letters, scale.tolist(), strict=True) if a in "ZYX"}
     # A scale is compulsory, so 1 with no unit is how a writer says that it does not know.
     if any(unit for _, unit in sizes.values()) or all(size == 1 for size, _ in sizes.values()):
@@ -128,16 +116,12 @@ class NgffWriter(FileWriter):
 
     def _level(self, folder: File, info: ImageInfo) -> Level:
         groups = list(self.groups.values())
-        shape = [math.prod(info.shape[a] for a in group) for group in groups] + [
-            info.shape[a] for a in self.kept
-        ]
+        shape = [math.prod(info.shape[a] for a in group) for group in groups] + [info.shape[a] for a in self.kept]
         unit = [1] * len(groups) + [info.chunks[axis] for axis in self.kept]
         inner = None
         if self.version == 3:
             side = 128 if len(info.spatial_axes) == 3 else 512
-            inner = [
-                _inner_side(n, side if a in "YX" else 32) for a, n in zip(self.letters, unit, strict=True)
-            ]
+            inner = [_inner_side(n, side if a in "YX" else 32) for a, n in zip(self.letters, unit, strict=True)]
         document = array_document(self.version, shape, unit, info, self.options.compression, inner)
         if self.version == 3:
             document["dimension_names"] = list(self.letters.lower())
@@ -155,9 +139,7 @@ class NgffWriter(FileWriter):
             store_document(root, ".zgroup", {"zarr_format": 2})
         else:
             attributes = {"ome": {"version": "0.5", **ome}, **own}
-            store_document(
-                root, "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-            )
+            store_document(root, "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
 
     def _multiscale(self) -> dict[str, Any]:
         meta = self.meta
@@ -199,9 +181,7 @@ class NgffWriter(FileWriter):
             window = entry["window"] | (earlier.get("window") or {})  # type: ignore[operator]
             channels.append(entry | earlier | {"color": entry["color"], "window": window})
         model = {"rdefs": {"model": "color" if info.channels > 1 else "greyscale"}}
-        return (
-            model | {key: value for key, value in before.items() if key != "version"} | {"channels": channels}
-        )
+        return model | {key: value for key, value in before.items() if key != "version"} | {"channels": channels}
 
     def _window(self, level: Level, channel: int) -> tuple[float, float]:
         info = level.info

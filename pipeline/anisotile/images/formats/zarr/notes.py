@@ -38,7 +38,5 @@ def apply(attributes: dict[str, Any], meta: Metadata, calibration: bool) -> dict
         meta.time_step, meta.time_unit = notes["time_step"], notes["time_unit"]
         meta.channels = tuple(Channel(**channel) for channel in notes["channels"])
     if geo := notes.get("geotiff"):
-        meta.geo = Georeference(
-            {int(code): v for code, v in geo["tags"].items()}, tuple(map(tuple, geo["items"]))
-        )
+        meta.geo = Georeference({int(code): v for code, v in geo["tags"].items()}, tuple(map(tuple, geo["items"])))
     return {"record": record, "alpha": notes["alpha"]}

@@ -22,7 +22,5 @@ class ZarrWriter(FileWriter):
         assert isinstance(level, ZarrLevel)
         axes = self.info.axes.lower()
         names = [f"{letter}{i}" if axes.count(letter) > 1 else letter for i, letter in enumerate(axes)]
-        attributes = self.meta.native.get("zarr", {}) | notes.attributes(
-            self.info, self.meta, assembly.record
-        )
+        attributes = self.meta.native.get("zarr", {}) | notes.attributes(self.info, self.meta, assembly.record)
         level.publish(dimension_names=names, attributes=attributes)

@@ -148,16 +148,12 @@ class ZarrReader(Reader):
                 and (len(child.array["shape"]) > 1 if child.array else "multiscales" in child.ome)
             ]
         if not paths:
-            raise InputError(
-                f"{self.name} is a zarr group with no image directly in it. Give the path of an array."
-            )
+            raise InputError(f"{self.name} is a zarr group with no image directly in it. Give the path of an array.")
         return paths
 
     def _plain_axes(self, names: Sequence[str]) -> str:
         shape = self.array.shape
-        letters = "".join(
-            next((a for a, known in DIMENSIONS.items() if str(n).lower() in known), "Q") for n in names
-        )
+        letters = "".join(next((a for a, known in DIMENSIONS.items() if str(n).lower() in known), "Q") for n in names)
         if len(letters) != len(shape) or set(letters) == {"Q"}:
             return self.name_axes(shape)
         if not {"Y", "X"} <= set(letters):
@@ -170,9 +166,7 @@ class ZarrReader(Reader):
     def _read_conventions(self, document: dict[str, Any]) -> None:
         """Nodata as xarray and GDAL declare it."""
         attributes = self.attributes
-        value = next(
-            (attributes[key] for key in ("_FillValue", "nodata", "missing_value") if key in attributes), None
-        )
+        value = next((attributes[key] for key in ("_FillValue", "nodata", "missing_value") if key in attributes), None)
         if isinstance(value, str) and len(value) == 12 and value.endswith("="):
             (value,) = struct.unpack("<d", base64.b64decode(value))
         if value is None and document["zarr_format"] == 2 and "_ARRAY_DIMENSIONS" in attributes:
@@ -196,9 +190,7 @@ class ZarrReader(Reader):
                     sizes[letter] = _even_step(node), unit
         # Coordinates with no unit beside others that have one merely count.
         if {"Y", "X"} <= set(sizes):
-            self.meta.set_lengths(
-                {a: pair for a, pair in sizes.items() if bool(pair[1]) == bool(sizes["X"][1])}
-            )
+            self.meta.set_lengths({a: pair for a, pair in sizes.items() if bool(pair[1]) == bool(sizes["X"][1])})
         if placed:
             self.notices.append(
                 f"The coordinates of {self.name} are in other arrays, and do not reach the output. "
@@ -237,7 +229,4 @@ def _names_in(folder: File) -> list[str]:
     if is_web(folder.path):
         return []
     fs, key = filesystem(folder.path, folder.settings)
-    return [
-        os.path.basename(name.rstrip("/"))
-        for name in with_retries(lambda: fs.ls(key, detail=False), folder.path)
-    ]
+    return [os.path.basename(name.rstrip("/")) for name in with_retries(lambda: fs.ls(key, detail=False), folder.path)]
