@@ -29,11 +29,11 @@ def run(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def plan(found: dict[str, Any]) -> Iterator[str]:
-    passes, workers = found["passes"], found["workers"]
+    passes, workers, tile, halo = found["passes"], found["workers"], _product(found["tile"]), _product(found["halo"])
     yield from aligned(
         {
             **_image(found),
-            "Tiles": f"{found['tiles']:,} of {_product(found['tile'])}, with a halo of {_product(found['halo'])}",
+            "Tiles": f"{found['tiles']:,} of {tile}, with a halo of {halo}",
             "Passes": passes,
             "Memory": f"up to {size(found['memory_bytes'])}, with {workers} worker{'s' * (workers != 1)}",
             "Disk": f"up to {size(found['disk_bytes'])}",
