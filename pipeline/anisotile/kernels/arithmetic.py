@@ -14,6 +14,8 @@ from numba.extending import intrinsic, overload
 from anisotile.kernels.jit import inline
 from anisotile.kernels.lanes import LanesType, call_llvm, converted, element_type, where
 
+LOG2_E = 1.4426950408889634
+_INLINED = {"jit_options": {"forceinline": True, "error_model": "numpy"}, "strict": False}
 #: Polynomials for 2^x on ±½, highest power first: a minimax fit good to 10⁻⁷, and the Taylor series.
 _EXP2_SINGLE = (0.00132647272, 0.00967151281, 0.0555073374, 0.240222421, 0.693146978, 1.0)
 _EXP2_DOUBLE = tuple(math.prod([0.6931471805599453] * n) / math.factorial(n) for n in reversed(range(14)))
@@ -55,31 +57,51 @@ def _shift_into_exponent(_typing: Any, x: Any) -> Any:
 
 
 @inline
-def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    """Horner's rule, highest power first."""
-    total = like(x, coefficients[0])
+def polynomial(x: float, coefficients: tuple[float, ...], factor: float) -> float:
+    """Horner's rule, highest power first. A `factor` that a loop does not change costs it nothing."""
+    total = like(x, coefficients[0] * factor)
     for i in range(1, len(coefficients)):
-        total = fma(total, x, coefficients[i])
+        total = fma(total, x, coefficients[i] * factor)
     return total
 
 
-def exp2(x: float) -> float:
-    """2 to the power x, for x below the type's overflow. It is 0 where the result would be subnormal."""
+def split_exp2(x: float, scale: float) -> tuple[float, float]:
+    """For 2^(x · scale), with scale < 0: a fraction within ±½, and a power of two.
+
+    The power is 0 where it would be subnormal.
+    """
     raise NotImplementedError("only for compiled code")
 
 
-@overload(exp2, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
-def _exp2(x: Any) -> Any:
+def exp2_of_fraction(fraction: float, factor: float) -> float:
+    """factor · 2^fraction."""
+    raise NotImplementedError("only for compiled code")
+
+
+@overload(split_exp2, **_INLINED)
+def _split_exp2(x: Any, scale: Any) -> Any:
     info = np.finfo(str(element_type(x)))
-    coefficients = _EXP2_SINGLE if info.bits == 32 else _EXP2_DOUBLE
     bias = info.maxexp - 1
     # Adding this rounds to a whole number and leaves the biased exponent in the low bits.
     rounder = math.ldexp(1.5, info.nmant) + bias
 
-    def implementation(x: float) -> float:
-        x = where(x > like(x, -bias), x, -bias)
-        shifted = x + like(x, rounder)
-        fraction = x - (shifted - like(x, rounder))
-        return polynomial(fraction, coefficients) * _shift_into_exponent(shifted)
+    def implementation(x: float, scale: float) -> tuple[float, float]:
+        most = like(x, -bias / scale)
+        x = where(x < most, x, most)
+        shifted = fma(x, scale, rounder)
+        return fma(x, scale, like(x, rounder) - shifted), _shift_into_exponent(shifted)
 
     return implementation
+
+
+@overload(exp2_of_fraction, **_INLINED)
+def _exp2_of_fraction(fraction: Any, factor: Any) -> Any:
+    coefficients = _EXP2_SINGLE if element_type(fraction).bitwidth == 32 else _EXP2_DOUBLE
+    return lambda fraction, factor: polynomial(fraction, coefficients, factor)
+
+
+@inline
+def exp2(x: float, scale: float) -> float:
+    """2^(x · scale), for scale < 0 and a result short of overflow. It is 0 where it would be subnormal."""
+    fraction, power = split_exp2(x, scale)
+    return exp2_of_fraction(fraction, 1.0) * power

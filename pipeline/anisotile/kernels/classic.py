@@ -5,12 +5,14 @@ These stencils square differences before they scale them, so they need a K of mo
 
 from collections.abc import Callable
 
-from anisotile.kernels.arithmetic import exp2
+from anisotile.kernels.arithmetic import exp2_of_fraction, split_exp2
 from anisotile.kernels.lanes import Lanes, fused, lane_count, lanes_inline, store
 from anisotile.kernels.rows import Options, Row, Stencil, X, Y, Z, difference, no_flux, present, settle, weighted
 
 #: A factor for each axis.
 Factors = tuple[float, float, float]
+#: Fluxes that are half computed.
+Partial = tuple[Lanes, ...]
 #: How many runs of lanes the settling of pixels follows behind their fluxes.
 _LAG = 3
 
@@ -23,7 +25,7 @@ def _store_flux(x: int, axis: int, exchange: Lanes, g: Lanes, row: Row) -> None:
 
 
 @lanes_inline
-def _rational(x: int, squares: Factors, numerators: Factors, row: Row) -> None:
+def _begin_rational(x: int, squares: Factors, row: Row) -> Partial:
     """g = K²/(K² + Δu²). X and Y share one division, which is the slowest operation by far.
 
     `scales` holds (K h)², and `rates` dt K², which is the same for every axis. Beside a huge value a square
@@ -31,45 +33,65 @@ def _rational(x: int, squares: Factors, numerators: Factors, row: Row) -> None:
     """
     dx, dy = difference(row.values, x, 1, row), difference(row.values, x, row.ahead[Y], row)
     below_x, below_y = fused(dx, dx, squares[X]), fused(dy, dy, squares[Y])
-    shared = numerators[X] / (below_x * below_y)
-    _store_flux(x, X, dx * below_y, shared, row)
-    _store_flux(x, Y, dy * below_x, shared, row)
+    return dx * below_y, dy * below_x, below_x * below_y
+
+
+@lanes_inline
+def _finish_rational(x: int, partial: Partial, squares: Factors, numerators: Factors, row: Row) -> None:
+    shared = numerators[X] / partial[2]
+    _store_flux(x, X, partial[0], shared, row)
+    _store_flux(x, Y, partial[1], shared, row)
     if row.options.ndim == 3:
         dz = difference(row.values, x, row.ahead[Z], row)
         _store_flux(x, Z, dz, numerators[Z] / fused(dz, dz, squares[Z]), row)
 
 
 @lanes_inline
-def _exponential_link(x: int, axis: int, scale: float, rate: float, row: Row) -> None:
+def _split_link(x: int, axis: int, scale: float, row: Row) -> Partial:
+    """The difference times the whole power of two in g, and the fraction of the exponent that is left."""
     change = difference(row.values, x, row.ahead[axis], row)
     # The tiny addend keeps the square from being subnormal.
-    _store_flux(x, axis, change * rate, exp2(fused(change, change, no_flux(row.values)) * scale), row)
+    fraction, power = split_exp2(fused(change, change, no_flux(row.values)), scale)
+    return change * power, fraction
 
 
 @lanes_inline
-def _exponential(x: int, scales: Factors, rates: Factors, row: Row) -> None:
+def _begin_exponential(x: int, scales: Factors, row: Row) -> Partial:
     """g = exp(−(Δu/K)²). `scales` holds −log₂e/(K h)², and `rates` dt/h²."""
-    _exponential_link(x, X, scales[X], rates[X], row)
-    _exponential_link(x, Y, scales[Y], rates[Y], row)
+    return _split_link(x, X, scales[X], row) + _split_link(x, Y, scales[Y], row)
+
+
+@lanes_inline
+def _finish_exponential(x: int, partial: Partial, scales: Factors, rates: Factors, row: Row) -> None:
+    _store_flux(x, X, partial[0], exp2_of_fraction(partial[1], rates[X]), row)
+    _store_flux(x, Y, partial[2], exp2_of_fraction(partial[3], rates[Y]), row)
     if row.options.ndim == 3:
-        _exponential_link(x, Z, scales[Z], rates[Z], row)
+        change, fraction = _split_link(x, Z, scales[Z], row)
+        _store_flux(x, Z, change, exp2_of_fraction(fraction, rates[Z]), row)
 
 
-def _streamed(store_fluxes: Callable[[int, Factors, Factors, Row], None]) -> Stencil:
+def _streamed(begin: Callable[..., Partial], finish: Callable[..., None]) -> Stencil:
+    """A flux is a long chain of operations that each wait for the last. So every turn of the loop does three
+    things that need not wait: it finishes one run's fluxes, begins the next run's, and settles earlier pixels.
+    """
+
     @lanes_inline
     def stream(row: Row) -> None:
         scales = row.scales[0, X], row.scales[0, Y], row.scales[0, Z]
         rates = row.rates[0, X], row.rates[0, Y], row.rates[0, Z]
         lanes = lane_count(row.values)
-        end = (row.width + lanes - 1) // lanes * lanes
-        # Settling the pixels a little way back fills the time spent waiting for the fluxes.
-        lag = min(_LAG * lanes, end)
+        last = (row.width - 1) // lanes * lanes
+        lag = min(_LAG * lanes, last)
+        partial = begin(0, scales, row)
         for x in range(0, lag, lanes):
-            store_fluxes(x, scales, rates, row)
-        for x in range(lag, end, lanes):
-            store_fluxes(x, scales, rates, row)
+            finish(x, partial, scales, rates, row)
+            partial = begin(x + lanes, scales, row)
+        for x in range(lag, last, lanes):
+            finish(x, partial, scales, rates, row)
+            partial = begin(x + lanes, scales, row)
             settle(x - lag, row)
-        for x in range(end - lag, end, lanes):
+        finish(last, partial, scales, rates, row)
+        for x in range(last - lag, row.width, lanes):
             settle(x, row)
 
     @lanes_inline
@@ -83,5 +105,5 @@ def _streamed(store_fluxes: Callable[[int, Factors, Factors, Row], None]) -> Ste
     return advance
 
 
-rational = _streamed(_rational)
-exponential = _streamed(_exponential)
+rational = _streamed(_begin_rational, _finish_rational)
+exponential = _streamed(_begin_exponential, _finish_exponential)

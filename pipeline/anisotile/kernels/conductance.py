@@ -2,7 +2,7 @@
 
 import math
 
-from anisotile.kernels.arithmetic import exp2, like
+from anisotile.kernels.arithmetic import LOG2_E, exp2, like
 from anisotile.kernels.jit import inline
 from anisotile.kernels.lanes import where
 
@@ -14,7 +14,6 @@ CODES = {
     "tukey": TUKEY,
     "weickert": WEICKERT,
 }
-LOG2_E = 1.4426950408889634
 
 
 @inline
@@ -24,11 +23,11 @@ def conductance(q: float, function: int) -> float:
     if function == RATIONAL:
         return one / (one + q)
     if function == EXPONENTIAL:
-        return exp2(q * like(q, -LOG2_E))
+        return exp2(q, -LOG2_E)
     if function == CHARBONNIER:
         return one / math.sqrt(one + q)
     if function == TUKEY:
         rest = where(q < one, one - q, 0)
         return rest * rest
     square = q * q
-    return one - exp2(like(q, -3.31488 * LOG2_E) / (square * square))
+    return one - exp2(like(q, 3.31488) / (square * square), -LOG2_E)

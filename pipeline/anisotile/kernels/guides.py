@@ -54,7 +54,7 @@ def _log(x: Any) -> Any:
     def implementation(x: float) -> float:
         mantissa, exponent = _split_exponent(x)
         s = (mantissa - like(x, 1)) / (mantissa + like(x, 1))
-        return fma(exponent, LN_2, s * polynomial(s * s, coefficients))
+        return fma(exponent, LN_2, s * polynomial(s * s, coefficients, 1.0))
 
     return implementation
 

@@ -14,7 +14,7 @@ def _from_decibels(values: Floats, highest_octave: float) -> None:
     for i in range(len(values)):
         x = values[i]
         octave = min(x * like(x, _OCTAVES_PER_DB), like(x, highest_octave))
-        values[i] = exp2(octave) if x == x else x
+        values[i] = exp2(-octave, -1.0) if x == x else x
 
 
 @kernel

@@ -11,7 +11,7 @@ PADDING = 16
 #: The first lines: the flux along X, two of the flux within a layer, and the flux across the border.
 ALONG, WITHIN, CLOSED, RINGS = 0, 1, 3, 4
 #: Deeper sweeps outgrow the cache, and compute more of the halo than is needed.
-_MOST_LEVELS = 8
+_MOST_LEVELS = 10
 _CACHE_BYTES = 4 << 20
 
 

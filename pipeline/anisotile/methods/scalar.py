@@ -91,7 +91,8 @@ class PeronaMalik(Explicit):
 
     def _scheme(self, stage: Stage, channels: tuple[int, ...], steps: range) -> Scheme:
         from anisotile.kernels import classic, divergence
-        from anisotile.kernels.conductance import CODES, LOG2_E
+        from anisotile.kernels.arithmetic import LOG2_E
+        from anisotile.kernels.conductance import CODES
 
         h, dt = spacing_from_x(stage.grid), stage.dt[channels[0]]
         k = _thresholds(stage, channels, steps)
