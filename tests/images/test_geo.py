@@ -8,9 +8,8 @@ import rasterio.shutil
 import tifffile
 from rasterio.transform import Affine
 
-from anisotile.config.schema import Write
+import anisotile
 from anisotile.errors import ConfigError, InputError
-from anisotile.images import writing
 from tests.images.copying import assert_reads_as, copy, noise, opened, pixels, save, sent
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -208,16 +207,19 @@ def test_a_crs_that_geotiff_cannot_express_is_named(tmp_path, caplog):
     assert "cannot hold the input's CRS" in caplog.text
 
 
-def test_a_lone_nan_is_not_written_as_an_integer_unannounced(tmp_path, monkeypatch, caplog):
+def test_a_lone_nan_is_never_written_as_an_integer(tmp_path):
     array = np.ones((1, 40, 9000), "float32")
     array[0, -1, -1] = np.nan
     source = write(tmp_path / "a.tif", array)
-    with pytest.raises(ConfigError, match="NaN"):
-        copy(source, tmp_path / "b.tif", dtype="uint8")
-    monkeypatch.setattr(writing, "SCAN_BYTES", 0)
-    image = opened(source)
-    writing.choose_writer("b.tif", image, image.info.whole, Write(dtype="uint8"))
-    assert "too large to search for NaN" in caplog.text
+    with pytest.raises(anisotile.Error, match="cannot hold the NaN"):
+        anisotile.run(source, tmp_path / "b.tif", {"method": "heat", "write": {"dtype": "uint8"}})
+    assert list(tmp_path.iterdir()) == [tmp_path / "a.tif"]
+
+
+def test_a_part_of_a_mosaic_is_never_written_over(tmp_path):
+    rasterio.shutil.copy(write(tmp_path / "a.tif", noise((1, 20, 30))), tmp_path / "b.vrt", driver="VRT")
+    with pytest.raises(InputError, match="the input"):
+        anisotile.run(tmp_path / "b.vrt", tmp_path / "a.tif", "gaussian-blur", overwrite=True)
 
 
 def test_a_placeholder_transform_says_nothing_about_the_ground(tmp_path, caplog):

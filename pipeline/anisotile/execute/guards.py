@@ -66,11 +66,10 @@ def check_apart(job: Job, folder: WorkFolder) -> None:
 
 def _files_of(image: Image, stacked: bool, output: Place) -> list[Place]:
     source = Place.of(image.info.name)
-    if not stacked or source.exists():
-        return [source]
     # An output that the pattern matches would become a plane of its own input.
-    joins = fnmatch.fnmatchcase(output.url, source.url) and output.url.count("/") == source.url.count("/")
-    return [output] if joins else [Place.of(path) for path in images.list_inputs(image.info.name) or ()]
+    if stacked and fnmatch.fnmatchcase(output.url, source.url) and output.url.count("/") == source.url.count("/"):
+        return [output]
+    return [source, *map(Place.of, image.parts())]
 
 
 def _inside(inner: Place, outer: Place) -> bool:

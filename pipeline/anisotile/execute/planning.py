@@ -68,7 +68,7 @@ def describe_plan(job: Job, *, roi: Roi | None = None) -> dict[str, Any]:
     region = roi_region(info, roi)
     # The codecs of other formats have no bearing on the plan, and a zarr would refuse some of them.
     write = type(job.config.write)(dtype=job.config.write.dtype)
-    writer = images.choose_writer("plan.zarr", job.image, region, write)
+    writer = images.choose_writer("plan.zarr", job.image, region, write, quiet=True)
     plan = plan_job(job, region, writer, expected_machine(execution))
     check_fit(job, plan, writer, plan.machine.memory)
     first, tile = plan.passes[0], plan.cut.tile

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anisotile.errors import InputError
 from anisotile.images.base import ImageInfo
 from anisotile.images.grid import slabs
+from anisotile.images.output import no_place_for_nan
 
 #: So many values are rounded at a time, which keeps the intermediate ones in the cache.
 _SLAB_VALUES = 2**17
@@ -45,8 +47,8 @@ class Encoding:
                 out[odd] = pixels[odd]
             elif self.nodata is not None:
                 out[odd] = self.nodata
-            else:
-                out[np.isnan(pixels)] = 0
+            elif odd.any():
+                raise InputError(no_place_for_nan(source, self.dtype))
         if source.nodata is not None and self.nodata is not None:
             out[pixels == source.dtype.type(source.nodata)] = self.nodata
         return out

@@ -101,6 +101,10 @@ class Image(ABC):
         """
         return None
 
+    def parts(self) -> list[str]:
+        """The paths of the files that it draws on, such as a mosaic's tiles or a stack's planes."""
+        return []
+
     def fingerprint(self) -> str:
         """A digest that changes when the image does, and is the same on every machine that sees the file."""
         raise NotImplementedError

@@ -242,6 +242,9 @@ class FileImage(Image):
         clear: NDArray[np.bool_] = self.read(alpha_region(self.info, region)) == 0
         return clear if mask is None else mask | clear
 
+    def parts(self) -> list[str]:
+        return self._source.reader.parts()
+
     def fingerprint(self) -> str:
         own = self._source.reader.info
         with reading(own.name):

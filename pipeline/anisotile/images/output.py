@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.images.base import Image, ImageInfo, Region
@@ -65,3 +66,11 @@ class Writer(ABC):
     def finish_bytes(self) -> int:
         """The least `memory` with which `finish` can work."""
         return 0
+
+
+def no_place_for_nan(source: ImageInfo, dtype: np.dtype[Any]) -> str:
+    """Why an integer output with no nodata value is refused."""
+    return (
+        f"write.dtype is {dtype}, which cannot hold the NaN or infinite pixels of {source.name}. "
+        "Choose a float type, or set image.nodata to the value that should stand for them."
+    )

@@ -58,6 +58,10 @@ class Reader(ABC):
         """True where a mask that is stored apart from the pixels says nodata."""
         return None
 
+    def parts(self) -> list[str]:
+        """The paths of any other files that hold its pixels."""
+        return []
+
     def stamps(self) -> list[Any]:
         """JSON values that change when the stored image does."""
         return [self.file.stamp]

@@ -85,6 +85,9 @@ class StackReader(Reader):
         self._check_numbers()
         self.stamps()
 
+    def parts(self) -> list[str]:
+        return list(self.paths)
+
     def stamps(self) -> list[Any]:
         def stamp(number: int) -> list[Any]:
             return [os.path.basename(self.paths[number]), self.plane(number).stamps()]

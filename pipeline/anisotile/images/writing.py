@@ -19,17 +19,15 @@ from anisotile.images.formats.zarr.levels import scratch_level
 from anisotile.images.grid import in_order, sample_windows, shape_of, shifted, slabs
 from anisotile.images.metadata import Metadata, held_value
 from anisotile.images.opening import FileImage
-from anisotile.images.output import Level, Writer
+from anisotile.images.output import Level, Writer, no_place_for_nan
 from anisotile.images.remote import public_name
 from anisotile.images.storage import File, writing
 
 SLAB_BYTES = 8 * 2**20
-#: Up to this size, reading a whole input before the run takes a moment.
-SCAN_BYTES = 128 * 2**20
 Progress = Callable[[int, int], None]
 
 
-def choose_writer(path: str, source: Image, region: Region, options: Write) -> Writer:
+def choose_writer(path: str, source: Image, region: Region, options: Write, *, quiet: bool = False) -> Writer:
     """The writer that the suffix of `path` names, for a window of `source`. It may refuse the image."""
     path = os.fspath(path)
     suffix = registry.image_suffix(path)
@@ -44,7 +42,7 @@ def choose_writer(path: str, source: Image, region: Region, options: Write) -> W
     lost = [what for what in writer.present() if what not in writer.keeps]
     advice = " A .tif keeps more." if lost and suffix not in (".tif", ".tiff") else ""
     lost += [words for kind, words in writer.meta.extras.items() if kind not in writer.keeps]
-    if lost:
+    if lost and not quiet:
         notice(f"{writer.info.name} cannot hold the input's {', '.join(dict.fromkeys(lost))}.{advice}")
     return writer
 
@@ -112,25 +110,10 @@ class FileWriter(Writer):
             self.meta.nodata = None
 
     def _refuse_holes(self, source: Image, region: Region) -> None:
-        """An integer output with no nodata value has no place for NaN."""
-        own, info = source.info, self.info
-        affordable = math.prod(info.shape) * own.dtype.itemsize <= SCAN_BYTES
-        windows = (
-            slabs(info.shape, SLAB_BYTES // own.dtype.itemsize)
-            if affordable
-            else sample_windows(info.shape, own.axes, 16, 256)
-        )
-        declared = "nan" in (self.meta.nodata or "").lower()
-        if declared or not all(np.isfinite(source.read(shifted(w, region))).all() for w in windows):
-            raise ConfigError(
-                f"write.dtype is {info.dtype}, which cannot hold the NaN or infinite pixels of {own.name}. "
-                "Choose a float type, or set image.nodata to the value that should stand for them."
-            )
-        if not affordable:
-            notice(
-                f"{own.name} is too large to search for NaN beforehand, and {info.dtype} cannot hold it. "
-                "If it has any, set image.nodata to the value that should stand for it."
-            )
+        """Refuse early where a sample shows NaN. One that it misses is found when its tile is stored."""
+        windows = [shifted(window, region) for window in sample_windows(self.info.shape, self.info.axes, 16, 256)]
+        if "nan" in (self.meta.nodata or "").lower() or not all(np.isfinite(source.read(w)).all() for w in windows):
+            raise ConfigError(no_place_for_nan(source.info, self.info.dtype))
 
     def present(self) -> list[str]:
         """The kinds of metadata that the input has."""

@@ -199,5 +199,8 @@ class GdalReader(Reader):
     def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
         return np.equal(self._read(region, masks=True), 0) if self.info.has_mask else None
 
+    def parts(self) -> list[str]:
+        return self.sources
+
     def stamps(self) -> list[Any]:
         return [self.file.stamp, *(File(path).stamp for path in self.sources if os.path.exists(path))]

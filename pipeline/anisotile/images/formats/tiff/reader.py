@@ -221,6 +221,9 @@ class TiffReader(Reader):
         self.mask.fill(self._in_pages(valid, region))
         return ~valid
 
+    def parts(self) -> list[str]:
+        return list(self._files)
+
     def stamps(self) -> list[Any]:
         return [file.stamp for file in self._files.values()]
 
