@@ -1,6 +1,6 @@
 import sys
 
-from anisotile.cli import main
+from anisotile.cli import start
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(start())

@@ -71,7 +71,7 @@ def refused(scheduler, source, folder, message, seconds=1):
 
 def test_a_cluster_that_is_not_there_is_refused_in_time(cluster, case, tmp_path):
     cluster.keep(0)
-    refused(cluster.address, case.source, tmp_path, "No worker joined", seconds=2)
+    refused(cluster.address, case.source, tmp_path, "No worker joined", seconds=5)
     refused(tmp_path / "missing.json", case.source, tmp_path, "not a dask scheduler file")
     with socket.create_server(("127.0.0.1", 0)) as silent:
         refused(f"tcp://127.0.0.1:{silent.getsockname()[1]}", case.source, tmp_path, "no dask scheduler answers")

@@ -4,6 +4,7 @@ import os
 import shutil
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import zarr
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import ConfigError, InputError
 from anisotile.execute import run_job
+from anisotile.execute.folder import WorkFolder
 from anisotile.images import open_image
 from anisotile.resolve.job import WeightMap
 from tests.execute.cases import image_of, job_of, noise, snapshot, untiled
@@ -126,3 +128,39 @@ def test_only_what_the_run_made_is_removed_from_a_work_dir(tmp_path):
     assert {"pass-0", "pass-1", "levels"} <= seen
     assert os.listdir(tmp_path / "work") == ["journal.json"]
     assert sorted(os.listdir(output.parent)) == ["out.npy", "out.npy.json"]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_group_of_arrays_is_never_deleted(refused, version):
+    group = zarr.open_group("project.zarr", zarr_format=version)
+    for name in ("a", "b"):
+        group.create_array(name, data=noise((20, 20)))
+    refused(small_job(), "project.zarr", "never deleted", overwrite=True)
+
+
+def test_a_replaced_file_loses_gdals_sidecars(tmp_path):
+    for suffix in ("", ".ovr", ".msk", ".aux.xml"):
+        (tmp_path / f"out.tif{suffix}").write_text("old")
+    run_job(small_job(), str(tmp_path / "out.tif"), overwrite=True)
+    assert os.listdir(tmp_path) == ["out.tif"]
+
+
+def test_a_record_does_not_vouch_for_a_newer_file(refused):
+    np.save("in.npy", noise((20, 20)))
+    job = job_of(open_image("in.npy"))
+    run_job(job, "out.npy")
+    assert run_job(job, "out.npy")["up_to_date"]
+    os.utime("out.npy.json", (0, 0))
+    np.save("out.npy", np.zeros((20, 20)))
+    refused(job, "out.npy", "exists. Use --overwrite")
+
+
+def test_a_resumed_run_does_not_replace_a_file_that_has_appeared(refused, monkeypatch):
+    np.save("in.npy", noise((20, 20)))
+    job = job_of(open_image("in.npy"))
+    with monkeypatch.context() as patch:
+        patch.setattr(WorkFolder, "publish", mock.Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            run_job(job, "out.npy")
+    np.save("out.npy", np.zeros((20, 20)))
+    refused(job, "out.npy", "--overwrite")

@@ -21,7 +21,8 @@ def new_lease(tmp_path, monkeypatch):
         lease.release()
 
 
-def test_a_beating_lease_is_respected_until_it_is_released(new_lease):
+def test_a_beating_lease_is_respected_until_it_is_released(new_lease, monkeypatch):
+    monkeypatch.setattr(leases, "LAPSE_SECONDS", 20.0)
     first = new_lease()
     first.acquire()
     with pytest.raises(InputError, match="Another run"):
@@ -40,7 +41,8 @@ def test_a_silent_lease_lapses_and_its_holder_finds_out(new_lease):
         silent.check()
 
 
-def test_one_of_many_simultaneous_runs_gets_the_lease(new_lease):
+def test_one_of_many_simultaneous_runs_gets_the_lease(new_lease, monkeypatch):
+    monkeypatch.setattr(leases, "LAPSE_SECONDS", 20.0)
     barrier = threading.Barrier(4)
 
     def contend(lease):

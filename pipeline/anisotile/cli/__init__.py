@@ -1,5 +1,6 @@
 """The command line: parses, calls the API, prints."""
 
+import gc
 import json
 import os
 import signal
@@ -9,6 +10,17 @@ from collections.abc import Sequence
 from types import FrameType
 
 from anisotile.errors import Error, RunError
+
+
+def start() -> int:
+    """`main`, for a process that does nothing else."""
+    # Start-up makes a million objects that live to the end. Searching them for cycles, as they are made and
+    # again at exit, would take a fifth of a small run.
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

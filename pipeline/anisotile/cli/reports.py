@@ -47,7 +47,8 @@ def plan(found: dict[str, Any]) -> Iterator[str]:
 def preview(summary: dict[str, Any]) -> Iterator[str]:
     yield from summary["findings"]
     plane = ",".join(f"{letter}={index}" for letter, index in summary["plane"].items())
-    yield f"Wrote {summary['output']} (--roi {','.join(map(str, summary['roi']))}{f' --plane {plane}' if plane else ''})."
+    flags = f"--roi {','.join(map(str, summary['roi']))}" + (f" --plane {plane}" if plane else "")
+    yield f"Wrote {summary['output']} ({flags})."
 
 
 def info(found: dict[str, Any]) -> Iterator[str]:

@@ -12,9 +12,10 @@ from anisotile.execute.tiles import Advance, Inputs, Pixels
 from anisotile.execute.values import Encoding
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import shape_of
+from anisotile.methods.base import within
 from anisotile.plan.arrays import passes_for_tile, plan_in_memory
 from anisotile.plan.passes import Pass, given_tile, unmixed_unit
-from anisotile.plan.regions import Shape, cells, grown, merged, spread, within
+from anisotile.plan.regions import Shape, cells, grown, merged, spread
 from anisotile.resolve.job import Job, WeightMap
 
 

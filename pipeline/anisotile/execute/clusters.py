@@ -29,6 +29,8 @@ T = TypeVar("T")
 _LOOPBACK = "127.0.0.1"
 _SLURM_BYTES_PER_CORE = 2_000_000_000
 
+_INSTALL = 'run pip install ".[cluster]" in the anisotile folder.'
+
 
 def patience() -> float:
     """How many seconds each check before the run may take: dask's own time limit for connecting."""
@@ -72,7 +74,7 @@ def connect(execution: Execution, local: Machine | None) -> Iterator[Client]:
         if isinstance(target, str) or find_spec("bokeh"):
             log.info("Dashboard: %s", client.dashboard_link)
         else:
-            log.info("The dashboard needs bokeh: pip install 'anisotile[cluster]'")
+            log.info("The dashboard needs bokeh: %s", _INSTALL)
         yield client
 
 
@@ -156,7 +158,7 @@ def _slurm_cluster(execution: Execution) -> Iterator[Any]:
     try:
         from dask_jobqueue import SLURMCluster
     except ImportError:
-        raise ConfigError("The scheduler `slurm` needs dask-jobqueue: pip install 'anisotile[cluster]'") from None
+        raise ConfigError(f"The scheduler `slurm` needs dask-jobqueue: {_INSTALL}") from None
     if not shutil.which("sbatch"):
         raise ConfigError("execution.scheduler is slurm, but `sbatch` is not on the PATH. Run on a login node.")
     options = dict(execution.cluster)

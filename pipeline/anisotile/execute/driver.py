@@ -13,7 +13,8 @@ from anisotile.execute.crews import Ended, Events, Pool, Terms
 from anisotile.execute.sweeps import Sweep
 from anisotile.images.base import Region
 from anisotile.images.grid import chunk_counts, shape_of
-from anisotile.plan.regions import Shape, cells, within
+from anisotile.methods.base import within
+from anisotile.plan.regions import Shape, cells
 
 _POLL_SECONDS = 0.1
 #: The journal is saved after every tile, unless that would take more than this share of the time.

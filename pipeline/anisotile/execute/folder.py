@@ -1,6 +1,7 @@
 """Where a run keeps its unfinished work, and how the result gets from there to the output."""
 
 import os
+import re
 import secrets
 import tempfile
 from collections.abc import Iterator
@@ -18,6 +19,15 @@ from anisotile.plan.files import Layout
 SUFFIX = ".anisotile-work"
 _UPLOAD_PART = 2**23
 _MOST_PARTS = 9000
+_GDAL_SIDECARS = (".ovr", ".msk", ".aux.xml")
+
+
+def is_other_folder(place: Place) -> bool:
+    """Whether it is a local folder that holds anything but one image. A zarr group may hold a whole project."""
+    if place.remote or not os.path.isdir(place.url) or not place.names():
+        return False
+    root = b"".join((place / name).read() or b"" for name in ("zarr.json", ".zattrs"))
+    return not ((place / ".zarray").exists() or re.search(rb'"multiscales"|"node_type":\s*"array"', root))
 
 
 class WorkFolder:
@@ -66,7 +76,7 @@ class WorkFolder:
 
     def markers(self, journal: Journal) -> list[Place]:
         """A file in each folder of chunks. Without it, what the journal says of that folder is void."""
-        idle = self.in_place and len(journal.layout.stops) == 1 and journal.layout.copy_chunks is None
+        idle = self.direct and len(journal.layout.stops) == 1 and journal.layout.copy_chunks is None
         folders = [] if idle else [self.scratch(journal)]
         folders += [self.result(journal)] if self.direct else []
         return [folder / f".anisotile-{journal.run}" for folder in folders]
@@ -124,8 +134,9 @@ class WorkFolder:
         if self.in_place:
             return
         if result.exists():
-            # An earlier output's record must never describe the new one.
-            for suffix in self.sidecars:
+            # An earlier output's record, overviews and mask must never describe the new one.
+            stale = _GDAL_SIDECARS if journal.replaces and not self.direct and self.output.exists() else ()
+            for suffix in (*self.sidecars, *stale):
                 (self.output + suffix).remove()
         for suffix in ("", *self.sidecars):
             if (result + suffix).exists():
@@ -140,7 +151,7 @@ class WorkFolder:
         if not target.exists() or not (os.path.isdir(source.url) or os.path.isdir(target.url)):
             os.replace(source.url, target.url)
             return
-        if os.path.isdir(target.url) and target.names() and not images.looks_like_image(target.url):
+        if is_other_folder(target):
             raise RunError(f"{target} has become a folder that is not an image. Move it away.")
         old.remove()
         try:

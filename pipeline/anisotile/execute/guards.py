@@ -13,7 +13,7 @@ import numpy as np
 
 from anisotile import images
 from anisotile.errors import ConfigError, InputError, notice
-from anisotile.execute.folder import WorkFolder
+from anisotile.execute.folder import WorkFolder, is_other_folder
 from anisotile.execute.places import Place
 from anisotile.execute.record import difference
 from anisotile.images.base import Image, Region
@@ -103,14 +103,15 @@ def check_replaceable(folder: WorkFolder, record: dict[str, Any], overwrite: boo
     output = folder.output
     if output.exists():
         earlier = record_of(output)
-        why = f", and since it was made {difference(earlier, record)}" if earlier and not overwrite else ""
+        changed = earlier and not overwrite and difference(earlier, record)
+        why = f", and since it was made {changed}" if changed else ""
         if folder.in_place:
             raise InputError(
                 f"{output} exists{why}. A remote zarr cannot be replaced safely: delete it, or choose another output."
             )
         if not output.remote and os.path.ismount(output.url):
             raise InputError(f"{output} is a mount point, which cannot be replaced. Name an output inside it.")
-        if not output.remote and output.names() and not images.looks_like_image(output.url):
+        if is_other_folder(output):
             raise InputError(f"{output} is a folder that is not an image, and is never deleted. Choose another output.")
         if not overwrite:
             raise InputError(f"{output} exists{why}. Use --overwrite to replace it, or choose another output.")

@@ -30,6 +30,8 @@ class Journal:
     chunks: str = ""
     #: Whether the result is complete, and only has to be put in its place.
     assembled: bool = False
+    #: Whether the run that assembled it had leave to replace an existing output.
+    replaces: bool = False
 
     def finished(self, grid: Shape) -> NDArray[np.bool_]:
         if not self.chunks:

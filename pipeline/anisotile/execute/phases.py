@@ -92,7 +92,8 @@ class Phases:
         for name in ("copy", "mask") if plan.copy else ():
             (self.scratch / name).remove()
         if not writer.direct:
-            log.info("Assembling %s.", self.folder.output.name)
+            if writer.info.nbytes > _ASSEMBLY_BYTES:
+                log.info("Assembling %s.", self.folder.output.name)
             os.makedirs(os.path.dirname(self.result.url), exist_ok=True)
         planned = max(plan.process_bytes - PROCESS_BYTES, _ASSEMBLY_BYTES)
         memory = max(min(planned, budget - PROCESS_BYTES), writer.finish_bytes())

@@ -23,8 +23,8 @@ from anisotile.execute.sweeps import Sweep
 from anisotile.images.base import Region
 from anisotile.plan.costs import Machine
 
-#: Past this share of its memory limit, dask pauses a worker.
-_USABLE_SHARE = 0.8
+#: dask pauses a worker at 0.8 of its memory limit.
+_USABLE_SHARE = 0.7
 _UNLIMITED_BYTES_PER_THREAD = 2_000_000_000
 _CENSUS_SECONDS = 1.0
 _QUEUE_SECONDS = 10.0
@@ -56,7 +56,9 @@ class ClusterPool(Pool):
                 waiting = True
             # A queue may take hours, and that is no fault.
             if time.monotonic() > deadline:
-                if not queued_jobs(self.client):
+                jobs = queued_jobs(self.client)
+                # A busy SLURM may fail to answer now and then.
+                if jobs == 0 or (jobs is None and not hasattr(self.client.cluster, "job_script")):
                     raise ConfigError(
                         f"No worker joined the scheduler at {self.client.scheduler.address} within "
                         f"{patience():g} s. Start some with `dask worker`; on SLURM, see the jobs' logs."
@@ -104,6 +106,7 @@ class _Tasks(Crew):
         self.orders = _packed((sweep, terms, self.topic, sweep.threads / pool.machine.threads))
         self.futures: dict[str, Future] = {}
         self.submitted = 0
+        self.paused: set[str] = set()
         self.threads, self.next_census, self.next_queue = 0, 0.0, 0.0
         # Each tile is reported by itself, so that a client that dies loses no more than those under way.
         self.client.subscribe_topic(self.topic, lambda event: events.put(tuple(slice(*bounds) for bounds in event[1])))
@@ -115,9 +118,14 @@ class _Tasks(Crew):
 
     def _count_threads(self) -> None:
         try:
-            threads = sum(in_time(self.client.nthreads, patience()).values())
+            workers = in_time(lambda: self.client.scheduler_info(n_workers=-1), patience())["workers"]
         except Exception as error:
             raise RunError(f"The scheduler stopped answering ({str(error) or type(error).__name__}).") from error
+        threads = sum(worker["nthreads"] for worker in workers.values())
+        paused = {address for address, worker in workers.items() if worker.get("status") == "paused"}
+        for address in sorted(paused - self.paused):
+            notice(f"dask has paused the worker {address} for lack of memory. Restart it, or raise its memory limit.")
+        self.paused |= paused
         if self.threads and not threads:
             notice("The last worker has left. The run waits for another to join.")
         if not threads and time.monotonic() >= self.next_queue:

@@ -1,5 +1,6 @@
 """A run from file to file: deciding whether to start or resume, and seeing it through."""
 
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -100,7 +101,13 @@ class _Run:
         return difference(journal.record, self.record) is None
 
     def _is_published(self) -> bool:
-        published = guards.record_of(self.folder.output)
+        output = self.folder.output
+        # A record beside the image is written last, so a newer image is not the one that it describes.
+        for suffix in () if output.remote else self.folder.sidecars:
+            with suppress(OSError):
+                if os.path.getmtime(output.url) > os.path.getmtime(output.url + suffix):
+                    return False
+        published = guards.record_of(output)
         return published is not None and difference(published, self.record) is None
 
     def _is_finished(self, earlier: Journal | None) -> bool:
@@ -120,7 +127,7 @@ class _Run:
                 "Use --overwrite to discard it and start again."
             )
         ours = earlier and folder.in_place and folder.markers(earlier)[-1].exists()
-        replacing = bool(earlier and earlier.assembled)
+        replacing = bool(earlier and earlier.assembled and (earlier.replaces or not folder.result(earlier).exists()))
         if not ours or guards.record_of(folder.output):
             guards.check_replaceable(folder, self.record, self.overwrite or replacing)
         return False
@@ -161,7 +168,9 @@ class _Run:
         try:
             phases.sweep(pool, terms)
         except InputError:
-            if not resuming and plan.seconds < _BRIEF_SECONDS:
+            # A cluster's workers may still be writing, and only the journal could tell whose chunks those are.
+            traceless = is_local(self.job.config.execution) or not folder.in_place
+            if not resuming and traceless and plan.seconds < _BRIEF_SECONDS:
                 folder.discard(journal)
                 self.journal = None
             raise
@@ -173,7 +182,7 @@ class _Run:
             phases.assemble(self.budget)
             if not folder.in_place:
                 guards.check_replaceable(folder, self.record, self.overwrite)
-            journal.assembled = True
+            journal.assembled, journal.replaces = True, self.overwrite
             folder.save(journal)
         folder.publish(journal)
         folder.clear(journal)

@@ -17,8 +17,9 @@ from anisotile.execute.tiles import Advance, Inputs, Pixels
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import shape_of
 from anisotile.images.output import Level, Writer
+from anisotile.methods.base import within
 from anisotile.plan.costs import Cut
-from anisotile.plan.regions import Shape, cells, grown, merged, within
+from anisotile.plan.regions import Shape, cells, grown, merged
 from anisotile.resolve.job import WeightMap
 
 

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from anisotile.execute.values import Encoding
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import shape_of
-from anisotile.methods.base import Floats
+from anisotile.methods.base import Floats, within
 from anisotile.methods.program import Program
-from anisotile.plan.regions import within
 from anisotile.resolve.job import WeightMap
 from anisotile.resolve.planes import channels_in, has_holes, read_weights, working_values
 

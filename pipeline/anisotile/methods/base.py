@@ -46,17 +46,17 @@ def of_channel(value: T | tuple[T, ...], channel: int) -> T:
     return value[channel] if isinstance(value, tuple) else value
 
 
-def grown(region: tuple[slice, ...], halo: Sequence[int], within: tuple[slice, ...]) -> tuple[slice, ...]:
+def grown(region: tuple[slice, ...], halo: Sequence[int], outer: tuple[slice, ...]) -> tuple[slice, ...]:
     """The region with a halo, as far as that lies within another."""
     return tuple(
         slice(max(part.start - depth, limit.start), min(part.stop + depth, limit.stop))
-        for part, depth, limit in zip(region, halo, within, strict=True)
+        for part, depth, limit in zip(region, halo, outer, strict=True)
     )
 
 
-def relative(region: tuple[slice, ...], to: tuple[slice, ...]) -> tuple[slice, ...]:
+def within(region: tuple[slice, ...], outer: tuple[slice, ...]) -> tuple[slice, ...]:
     """The region, counted from the corner of another."""
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, to, strict=True))
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True))
 
 
 @dataclass(frozen=True)

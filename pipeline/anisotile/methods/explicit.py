@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from anisotile.kernels.workspace import Needs
-from anisotile.methods.base import Floats, Grid, Method, Stage, Tile, grown, relative
+from anisotile.methods.base import Floats, Grid, Method, Stage, Tile, grown, within
 
 #: Python's own objects, and the buffers of NumPy's loops.
 _SMALL_BYTES = 1 << 17
@@ -79,7 +79,7 @@ class Explicit(Method):
             for i, channel in enumerate(tile.channels if guided else ()):
                 self._write_guide(_shaped(guide, region)[i], _shaped(pixels, region)[i], stage, channel, tile.holes)
             sweep(
-                window(result, needed, relative(needed, region), writable=True),
+                window(result, needed, within(needed, region), writable=True),
                 window(pixels, region),
                 window(guide, region),
                 window(weights, whole, region),

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 
 from anisotile.errors import ConfigError
-from anisotile.methods.base import Auto, Floats, Grid, Measurements, Method, NoiseModel, Stage, Tile, grown, relative
+from anisotile.methods.base import Auto, Floats, Grid, Measurements, Method, NoiseModel, Stage, Tile, grown, within
 
 
 class Median(Method):
@@ -55,7 +55,7 @@ class Median(Method):
         for left in reversed(range(len(steps))):
             weights = None if tile.weights is None else tile.weights[region]
             needed = grown(tile.keep, [left * reach for reach in self.reach(stage.grid)], region)
-            values = self._filtered(values, weights, tile)[relative(needed, region)]
+            values = self._filtered(values, weights, tile)[within(needed, region)]
             region = needed
         return values[None]
 

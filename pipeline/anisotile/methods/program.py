@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from anisotile.methods.base import Floats, Stage, Tile, grown, relative
+from anisotile.methods.base import Floats, Stage, Tile, grown, within
 
 Scale = Literal["intensity", "amplitude", "db"]
 
@@ -89,7 +89,7 @@ class Program:
             weights = maps[number] if maps else None
             if weights is not None:
                 weights = np.ascontiguousarray(weights[window])
-            tile = Tile(np.ascontiguousarray(values), tuple(channels), relative(needed, window), holes, weights)
+            tile = Tile(np.ascontiguousarray(values), tuple(channels), within(needed, window), holes, weights)
             values, window = self._advance_stage(tile, stage, own), needed
         if rescaled and steps.stop == self.steps:
             values = from_intensity(values, self.scale)

@@ -41,11 +41,6 @@ def grown(region: Region, halo: Shape, shape: Shape) -> Region:
     )
 
 
-def within(region: Region, outer: Region) -> Region:
-    """Where a region lies in an array that holds `outer`."""
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True))
-
-
 def count_cells(region: Region, cell: Shape) -> int:
     return math.prod(chunk_counts(shape_of(region), cell))
 

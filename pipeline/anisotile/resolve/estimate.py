@@ -36,9 +36,9 @@ def significant(value: float) -> float:
 
 
 def noise_curve(patches: Patches) -> Curve:
-    if len(patches) and (usual := np.median(patches.fast)) > 0:
+    if len(patches) and (usual := np.median(patches.middle)) > 0:
         # Undeclared fill or a dead line would make bins of its own.
-        patches = patches[patches.fast < 1e6 * usual]
+        patches = patches[patches.middle < 1e7 * usual]
     ordered = patches[np.argsort(_levels(patches.mean), kind="stable")]
     bounds = [0]
     for edge in _EDGES[1:-1]:
