@@ -100,7 +100,7 @@ def test_a_region_outside_the_image_is_refused(refused):
 def test_a_place_that_cannot_be_written_is_refused(refused, tmp_path):
     (tmp_path / "file").write_text("")
     refused(small_job(), "file/out.zarr", "cannot be written")
-    refused(small_job(execution={"work_dir": "file/work"}), "out.zarr", "cannot be written")
+    refused(small_job(execution={"work_dir": "file/work"}), "out.tif", "cannot be written")
 
 
 def test_the_disk_must_hold_what_compression_leaves(refused, monkeypatch, caplog):
