@@ -1,5 +1,7 @@
 """Draw the pictures of docs/methods.md into docs/images, from synthetic images."""
 
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
-from anisotile import diffuse
+from anisotile import cli, diffuse
 
 FOLDER = Path(__file__).parent.parent / "docs" / "images"
 SIZE = 160
@@ -123,8 +125,15 @@ def noises() -> None:
     panels("noises", *rows)
 
 
+def demo() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        cli.main(["demo", folder])
+        shutil.copy(Path(folder, "demo.png"), FOLDER)
+
+
 def main() -> None:
     FOLDER.mkdir(exist_ok=True)
+    demo()
     conductances()
     contours()
     noises()

@@ -22,20 +22,24 @@ def run(report: Report) -> None:
     report.heading("Workers and clusters")
     with scratch() as folder:
         source = noisy_zarr(folder / "in.zarr", (side_of(0.067),) * 2)
-        with _cluster(1, folder) as one, _cluster(2, folder) as two:
-            pairs = {
-                "threads": [{"scheduler": "threads", "workers": count} for count in (1, 2)],
-                "a cluster": [{"scheduler": cluster.scheduler_address} for cluster in (one, two)],
-            }
-            for what, pair in pairs.items():
-                slow, fast = best_seconds(
-                    *(lambda how=how: _run(source, folder, COMPUTE_BOUND, how) for how in pair), repeats=2
-                )
-                detail = f"{slow:.1f} s, {fast:.1f} s"
-                report.row(f"two workers against one, with {what}", slow / fast, at_least=1.7, detail=detail)
+        for what, seconds in (("threads", _on_threads), ("a cluster", _on_cluster)):
+            slow, fast = (seconds(workers, source, folder) for workers in (1, 2))
+            detail = f"{slow:.1f} s, {fast:.1f} s"
+            report.row(f"two workers against one, with {what}", slow / fast, at_least=1.7, detail=detail)
         with _cluster(2, folder) as two:
             _scheduler_cost(report, folder, two, fast)
             _terapixel(report, folder, two)
+
+
+def _on_threads(workers: int, source: Path, folder: Path) -> float:
+    return best_seconds(lambda: _run(source, folder, COMPUTE_BOUND, {"workers": workers}), repeats=2)[0]
+
+
+def _on_cluster(workers: int, source: Path, folder: Path) -> float:
+    # One cluster at a time: an idle one would take its share of a core from the two-worker run alone.
+    with _cluster(workers, folder) as cluster:
+        execution = {"scheduler": cluster.scheduler_address}
+        return best_seconds(lambda: _run(source, folder, COMPUTE_BOUND, execution), repeats=2)[0]
 
 
 def _cluster(workers: int, folder: Path) -> LocalCluster:

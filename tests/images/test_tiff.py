@@ -121,7 +121,7 @@ def test_any_kind_takes_a_pyramid(kind, axes, tmp_path):
     np.testing.assert_array_equal(pixels(output), array)
     with tifffile.TiffFile(output) as tiff:
         np.testing.assert_array_equal(tiff.asarray(), array)
-        assert [level.sizes["height"] for level in tiff.series[0].levels] == [600, 300, 150]
+        assert [level.shape[level.axes.index("Y")] for level in tiff.series[0].levels] == [600, 300, 150]
 
 
 def test_one_page_with_another_codec_is_not_misread(tmp_path):
