@@ -14,12 +14,10 @@ from anisotile.errors import Error, RunError
 
 def start() -> int:
     """`main`, for a process that does nothing else."""
-    # Start-up makes a million objects that live to the end. Searching them for cycles, as they are made and
-    # again at exit, would take a fifth of a small run.
-    gc.set_threshold(200_000)
     try:
         return main()
     finally:
+        # At exit, Python would search everything that the libraries have made for cycles, which takes a while.
         gc.freeze()
 
 
