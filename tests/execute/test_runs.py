@@ -1,6 +1,8 @@
 """Runs from file to file give the pixels of one call on the whole image."""
 
+import gc
 import json
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -83,3 +85,18 @@ def test_a_failing_worker_is_a_run_error_with_its_cause(tmp_path, monkeypatch):
     with pytest.raises(RunError, match=r"ZeroDivisionError.*same command"):
         run_job(job_of(image_of(noise((20, 20)), "YX"), tile=8), str(tmp_path / "out.zarr"))
     assert not (tmp_path / "out.zarr").exists()
+
+
+def test_a_batchs_pixels_are_freed_without_the_garbage_collector(tmp_path):
+    np.save(tmp_path / "in.npy", np.ones((2048, 4096), "uint16"))
+    config = {"method": "heat", "tiling": {"tile": 256}}
+    anisotile.run(tmp_path / "in.npy", tmp_path / "warm.zarr", config)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        anisotile.run(tmp_path / "in.npy", tmp_path / "out.zarr", config)
+        held, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < 2048 * 4096 * 2 / 3

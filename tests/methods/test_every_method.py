@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from anisotile.methods import METHODS
-from anisotile.methods.base import grown, relative
+from anisotile.methods.base import grown, within
 from anisotile.methods.program import Program
 from tests.methods.cases import EVERY_METHOD, advance, some_weights, whole, with_holes
 from tests.methods.reference import reference
@@ -67,7 +67,7 @@ def test_a_tile_with_the_declared_halo_has_the_bits_of_the_whole(case, masked):
     for tile in [middle, *others]:
         read = grown(tile, halo, whole(values.shape[1:]))
         own_weights = weights[read] if masked else None
-        result = advance(values[:, *read], stage, weights=own_weights, keep=relative(tile, read))
+        result = advance(values[:, *read], stage, weights=own_weights, keep=within(tile, read))
         assert_array_equal(result, expected[:, *tile])
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from anisotile.errors import ConfigError
 from anisotile.methods import Curvature, Heat, Median, PeronaMalik, Srad
-from anisotile.methods.base import Grid, grown, relative
+from anisotile.methods.base import Grid, grown, within
 from anisotile.methods.program import Program
 from tests.methods.cases import EVERY_METHOD, Case, advance, some_weights, whole, with_holes
 from tests.methods.reference import reference
@@ -51,7 +51,7 @@ def test_tiles_and_passes_change_no_bit(rows, shape, tile, per_pass, channels, c
             for x in range(0, shape[1], tile[1]):
                 core = slice(y, min(y + tile[0], shape[0])), slice(x, min(x + tile[1], shape[1]))
                 read = grown(core, program.halo(steps), whole(shape))
-                options = {"steps": steps, "keep": relative(core, read), "coupled": coupled}
+                options = {"steps": steps, "keep": within(core, read), "coupled": coupled}
                 own_weights = weights[read] if masked else None
                 values[:, *core] = advance(before[:, *read], *stages, weights=own_weights, **options)
     assert_array_equal(values, expected)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import anisotile
-from anisotile.methods.base import grown, relative
+from anisotile.methods.base import grown, within
 from anisotile.methods.program import Program
 from anisotile.methods.tensor import Tensor
 from tests.methods.cases import Case, advance, some_weights, whole, with_holes
@@ -35,7 +35,7 @@ def test_a_tile_with_the_declared_halo_has_the_bits_of_the_whole(case):
     values = with_holes(case.specimen(shape=tuple(2 * depth + 9 for depth in halo)))
     tile = tuple(slice(depth + 3, depth + 6) for depth in halo)
     read = grown(tile, halo, whole(values.shape[1:]))
-    result = advance(values[:, *read], stage, keep=relative(tile, read))
+    result = advance(values[:, *read], stage, keep=within(tile, read))
     assert_array_equal(result, advance(values, stage)[:, *tile])
 
 

@@ -8,6 +8,7 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -124,6 +125,9 @@ class Diffusing(Sweep):
             map_batch(compute, pixels, within(box, ring), self.cut.tile, self.halo, box)
         else:
             compute(pixels, box)
+        # For the reason that `map_batch` gives.
+        del pixels
+        inputs.release()
 
 
 def map_batch(
@@ -142,7 +146,8 @@ def map_batch(
     # Named and built by hand: dask would hash the pixels to name them, and `from_array` copies them.
     name = f"batch-{secrets.token_hex(8)}"
     places = np.ndindex(*map(len, chunks))
-    views = {(name, *at): pixels[part] for at, part in zip(places, itertools.product(*spans), strict=True)}
+    parts = zip(places, itertools.product(*spans), strict=True)
+    views = {(name, *at): (partial(lambda part: pixels[part], part),) for at, part in parts}
     nothing = np.empty((0,) * pixels.ndim, pixels.dtype)
 
     def block(values: Pixels, block_id: Shape = ()) -> Pixels:
@@ -166,6 +171,8 @@ def map_batch(
         name=f"diffuse-{name}",
     )
     get_sync(dict(result.__dask_graph__()), result.__dask_keys__(), callbacks=[])
+    # dask leaves reference cycles that hold the graph and its callers' frames. The pixels must not wait with them.
+    pixels = nothing
 
 
 def _block_lengths(inner: slice, size: int, depth: int, length: int) -> tuple[int, ...]:

@@ -31,6 +31,10 @@ class Inputs:
         self._pixels: Pixels | None = None
         self._weights: dict[int, Floats] = {}
 
+    def release(self) -> None:
+        self._pixels, self._weights = None, {}
+        vars(self).pop("_mask", None)
+
     def pixels(self, region: Region) -> Pixels:
         if self._pixels is None:
             self._pixels = self.image.read(self.kept)
