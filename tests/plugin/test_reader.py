@@ -17,9 +17,10 @@ from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.plugin import overview
 from anisotile.plugin.lazy import LazyArray, Placement
 from anisotile.plugin.reader import get_reader
+from tests.plugin.conftest import import_or_skip
 
-components = pytest.importorskip("napari.components")
-npe2 = pytest.importorskip("npe2")
+components = import_or_skip("napari.components")
+npe2 = import_or_skip("npe2")
 
 
 def opened(path):

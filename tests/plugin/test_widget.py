@@ -12,7 +12,7 @@ from tests.datasets import cases
 from tests.plugin.conftest import settle
 from tests.specimens import scene, with_noise
 
-QtWidgets = pytest.importorskip("qtpy.QtWidgets")
+pytestmark = pytest.mark.usefixtures("display")
 
 
 @pytest.fixture
@@ -32,8 +32,8 @@ def under(result, source, whole):
 
 
 def answer_dialogs(monkeypatch, path):
-    monkeypatch.setattr(QtWidgets.QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
-    monkeypatch.setattr(QtWidgets.QFileDialog, "getOpenFileName", lambda *_: (str(path), ""))
+    monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (str(path), ""))
+    monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getOpenFileName", lambda *_: (str(path), ""))
 
 
 def test_the_view_has_the_pixels_of_a_run_as_it_moves(viewer, dock, qtbot, movie, tmp_path):
