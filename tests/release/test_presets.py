@@ -9,7 +9,7 @@ from tests.release import cases
 
 @pytest.fixture(autouse=True)
 def stored(tmp_path, monkeypatch):
-    cases.unpack(tmp_path)
+    cases.unpack(tmp_path, "0.1.0")
     monkeypatch.chdir(tmp_path)
 
 
@@ -17,7 +17,7 @@ def method_of(output):
     return anisotile.load_config(output)["method"]["name"]
 
 
-@pytest.mark.parametrize("preset", cases.COMMANDS)
+@pytest.mark.parametrize("preset", cases.RELEASES["0.1.0"].commands)
 @pytest.mark.parametrize(
     ("name", "flags"), [("{}.tif", []), ("{}-unfinished.tif", []), ("{}-unfinished.tif", ["--overwrite"])]
 )
