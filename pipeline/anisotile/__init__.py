@@ -10,7 +10,7 @@ from anisotile.errors import Error
 if TYPE_CHECKING:
     from anisotile.api import denoise, diffuse, load_config, run, verify
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = ["Error", "denoise", "diffuse", "load_config", "run", "verify"]
 
 
