@@ -6,5 +6,6 @@ noise:
   model: auto
   correlation: auto
   uneven: auto
+  profile: auto
 image:
   channels: auto

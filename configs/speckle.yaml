@@ -4,3 +4,4 @@ noise:
   model: speckle
   correlation: auto
   uneven: auto
+  profile: auto

@@ -96,5 +96,5 @@ def test_the_config_reference_is_current():
 
 @pytest.mark.parametrize("page", ["methods.md", "trained.md"])
 def test_the_trained_methods_reach_is_that_of_its_weights(page):
-    z, *plane = Trained().reach(Grid((1.0, 1.0, 1.0)))
+    z, *plane = Trained(weights="general-2").reach(Grid((1.0, 1.0, 1.0)))
     assert f"{max(plane)}, and {z} along Z" in (ROOT / "docs" / page).read_text(encoding="utf-8")

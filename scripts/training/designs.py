@@ -34,8 +34,8 @@ _POINT, _PLUS, _CROSS = _star(), _star((0, 1, 0), (0, 0, 1)), _star((0, 1, 1), (
 _ALONG_X, _ALONG_Y = _star((0, 0, 2)), _star((0, 2, 0))
 _FLAT = (_ALONG_X, _POINT, _ALONG_Y, _CROSS, _star((0, 2, 2)), _POINT, _star((0, 2, -2)), _PLUS) * 3
 _ALONG_Z = _star((1, 0, 0))
-_DEEP = (_ALONG_X, _POINT, _ALONG_Z, _ALONG_Y, _CROSS, _POINT, _star((2, 0, 0)), _PLUS) * 2
-#: These look only one row up and down, so that the kernel keeps fewer rows of a volume in the cache.
+#: These look only one row up and down, so that the kernel keeps fewer rows of a volume in the cache, and the halo is
+#: thinner. Wider pools and windows at the coarse levels gained nothing.
 _NARROW = (_ALONG_X, _POINT, _ALONG_Z, _star((0, 1, 0)), _CROSS, _POINT, _ALONG_Z, _PLUS) * 2
 
 #: The levels for 2-D and for 3-D, from the finest.
@@ -43,7 +43,7 @@ DESIGNS = {
     2: [Design(3, 16, _ball(5), _FLAT[:12]), Design(3, 16, _ball(8), _FLAT[:16]), Design(3, 20, _ball(8), _FLAT[:20])],
     3: [
         Design(2, 12, _ball(2, 1), _NARROW[:12]),
-        Design(3, 16, _ball(2, 1), _DEEP[:12]),
-        Design(3, 16, _ball(4, 1), _DEEP),
+        Design(3, 16, _ball(2, 1), _NARROW[:12]),
+        Design(3, 16, _ball(2, 1), _NARROW),
     ],
 }

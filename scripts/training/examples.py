@@ -1,4 +1,4 @@
-"""Training examples: a clean patch, one of the kinds of noise, nodata, and what the method is told."""
+"""Examples for the diffusion whose noise has a plain description, which it is told as a user would give it."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,10 +7,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage, special
 
-from anisotile.kernels.trained.weights import Correlation, Description, autocorrelation
-from training import scenes
-from training.photographs import photographs
+from anisotile.kernels.trained.noise import Correlation, Description
+from anisotile.methods.noise_level import difference_gains
+from training.library import Library
 from training.scenes import Floats, Shape, log_uniform
+from training.subjects import lone_spots
 
 #: The clean and the noisy patch, the noise level, and the `skew` and `gain` of the noise's description.
 Noisy = tuple[Floats, Floats, Floats, float, float]
@@ -35,58 +36,8 @@ class Mixture:
     starved: float
     #: The share of volumes that hold nothing but white noise.
     blank: float = 0
-
-
-class Library:
-    """The clean images that patches are cut from."""
-
-    def __init__(self, seed: int, ndim: int) -> None:
-        rng = np.random.default_rng([seed, ndim])
-        count = 700 if ndim == 2 else 120
-        self.specimens = [scenes.plane(rng, scenes.fluorescence, 160) for _ in range(count)]
-        self.scenes = [scenes.plane(rng, scenes.dead_leaves if i % 8 else scenes.terrain, 160) for i in range(count)]
-        self.volumes = [scenes.volume(rng, 80) for _ in range(240 * (ndim == 3))]
-        self.photographs = [image for image, share in photographs() for _ in range(share)]
-
-    def patch(self, rng: Generator, shape: Shape, glowing: float) -> Floats:
-        """`glowing` is the chance that a plane is a fluorescent specimen."""
-        if shape[0] == 1:
-            patch = _crop(rng, self._plane(rng, glowing), shape[1:])[None]
-        else:
-            patch = self._stack(rng, shape) if rng.random() < 0.65 else self._sequence(rng, shape, glowing)
-        patch = patch[:: rng.choice([-1, 1]), :: rng.choice([-1, 1]), :: rng.choice([-1, 1])]
-        return patch.swapaxes(1, 2) if rng.random() < 0.5 else patch
-
-    def _plane(self, rng: Generator, glowing: float) -> Floats:
-        images = self.specimens if rng.random() < glowing else (self.photographs, self.scenes)[rng.integers(2)]
-        return images[rng.integers(len(images))]
-
-    def _stack(self, rng: Generator, shape: Shape) -> Floats:
-        step = min(rng.choice([1, 1, 1, 1, 2, 2, 3, 4, 6]), 80 // shape[0])
-        return _crop(rng, self.volumes[rng.integers(len(self.volumes))][rng.integers(step) :: step], shape)
-
-    def _sequence(self, rng: Generator, shape: Shape, glowing: float) -> Floats:
-        """Frames of a scene that stands or drifts, with cuts to other scenes."""
-        frames, cuts = [], rng.choice([0, 0.2, 1], p=[0.45, 0.25, 0.3])
-        speed, flicker = log_uniform(rng, 0.03, 2.5), rng.choice([0, 0, 0.04])
-        for number in range(shape[0]):
-            if not number or rng.random() < cuts:
-                scene, velocity = (
-                    _crop(rng, self._plane(rng, glowing), [n + 24 for n in shape[1:]]),
-                    rng.normal(0, speed, 2),
-                )
-                place = np.full(2, 12.0)
-            (y, x), (down, right) = np.divmod(place, 1)
-            view = scene[int(y) :, int(x) :][: shape[1] + 1, : shape[2] + 1]
-            view = view[:-1] + down * np.diff(view, axis=0)
-            frames.append((view[:, :-1] + right * np.diff(view, axis=1)) * rng.lognormal(0, flicker))
-            place = np.clip(place + velocity, 0, 23)
-        return np.array(frames, np.float32)
-
-
-def _crop(rng: Generator, image: Floats, shape: Shape) -> Floats:
-    corner = [rng.integers(length - size + 1) for length, size in zip(image.shape, shape, strict=True)]
-    return image[tuple(slice(start, start + size) for start, size in zip(corner, shape, strict=True))]
+    #: The share of all examples that come from the simulator, with what the estimator says of them.
+    measured: float = 0.8
 
 
 class _Colouring:
@@ -111,23 +62,11 @@ def _blurred(image: Floats, sigma: float) -> Floats:
     return ndimage.gaussian_filter(image, (0, sigma, sigma), truncate=2.5)
 
 
-def _spots(rng: Generator, shape: Shape, lowest: float, highest: float) -> Floats:
-    """Lone Gaussian spots, at any place between pixels, with heights in a range."""
-    width = rng.uniform(0.9, 2.3)
-    count = 1 + rng.poisson(log_uniform(rng, 0.0008, 0.005) * np.prod(shape) / min(shape[0], 4))
-    widths = (width * log_uniform(rng, 0.3, 1.5), width, width)
-    bells = [
-        np.exp(-0.5 * ((np.arange(length) - rng.uniform(0, length - 1, (count, 1))) / own) ** 2)
-        for length, own in zip(shape, widths, strict=True)
-    ]
-    return np.einsum("nz,ny,nx->zyx", bells[0] * log_uniform(rng, lowest, highest, (count, 1)), *bells[1:])
-
-
 def _gaussian(rng: Generator, scene: Floats, colour: _Colouring, spots: float) -> Noisy:
     low, high = [(0.025, 0.3), (0.002, 0.025), (0.3, 5)][rng.choice(3, p=[0.86, 0.07, 0.07])]
     clean = scene / log_uniform(rng, low, high) * (1.5 if colour.filters else 1)
     if rng.random() < spots:
-        clean = scene * rng.uniform(0, 2) + _spots(rng, scene.shape, 1.5, 7 if rng.random() < 0.8 else 300)
+        clean = scene * rng.uniform(0, 2) + lone_spots(rng, scene.shape, 1.5, 7 if rng.random() < 0.8 else 300)
     return clean, clean + colour(rng.standard_normal(scene.shape, np.float32)), np.ones_like(scene), 0, 0
 
 
@@ -181,13 +120,12 @@ def _unevenness(rng: Generator, shape: Shape) -> Floats:
     return np.exp(rng.normal(0, 0.15) * z + rng.normal(0, 0.2) * y + rng.normal(0, 0.2) * x)
 
 
-def _local_level(noisy: Floats, correlation: Correlation) -> Floats:
+def local_level(noisy: Floats, noise: Description, expected: Floats | float = 1.0) -> Floats:
     mixed = np.diff(np.diff(np.pad(noisy, ((0, 0), (1, 1), (1, 1)), "reflect"), 2, axis=1), 2, axis=2)
-    answers = [autocorrelation(rho, 3) @ [6, -8, 2] for rho in correlation]
-    return np.sqrt(_blurred(mixed**2, 4) / np.prod(answers))
+    return expected * np.sqrt(_blurred((mixed / expected) ** 2, 4) / np.prod(difference_gains(noise)))
 
 
-def _valid(rng: Generator, shape: Shape) -> Floats:
+def some_valid(rng: Generator, shape: Shape) -> Floats:
     """Mostly all 1. Otherwise nodata as a straight edge, as blobs or as scattered pixels."""
     valid, kind = np.ones(shape, np.float32), rng.random()
     y, x = np.ix_(*(np.linspace(-1, 1, length) for length in shape[1:]))
@@ -240,7 +178,7 @@ def draw_example(rng: Generator, library: Library, shape: Shape, mixture: Mixtur
         noisy, level = clean + factor * (noisy - clean), factor * level
     unit = np.sqrt(np.mean(level**2))
     if uneven:
-        level, gain = _local_level(noisy, told) + 1e-6, 0
+        level, gain = local_level(noisy, Description(told)) + 1e-6, 0
     level = level * rng.lognormal(0, 0.035)
     planes = [np.asarray(plane, np.float32) for plane in (clean / unit, noisy / unit, level / unit)]
-    return Example(*planes, _valid(rng, shape), Description(told, uneven, float(skew), float(gain / unit)))
+    return Example(*planes, some_valid(rng, shape), Description(told, uneven, float(skew), float(gain / unit)))

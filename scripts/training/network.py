@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 from numpy.random import Generator
 
-from anisotile.kernels.trained.weights import KNEE, Correlation, Level, window_covariance
+from anisotile.kernels.trained.noise import Description, traits, window_covariance
+from anisotile.kernels.trained.weights import KNEE, Level
 from training import loops
-from training.designs import Design, Offsets
+from training.designs import Design
 from training.examples import Example
 from training.loops import inner_products, product
 from training.scenes import Floats
 
 #: For each level, from the finest, the stacks of matrices by name. A stack has a matrix for each step.
+#: While they are trained, each has a first axis too: the stack itself, and what each of the noise's traits adds to it.
 Parameters = list[dict[str, Floats]]
 
 #: These factors give every parameter a size near 1, so that one learning rate suits all.
@@ -46,23 +48,36 @@ def _centred(filters: Floats) -> Floats:
     return filters - filters.sum(-1, keepdims=True) / filters.shape[-1]
 
 
-@lru_cache(4096)
-def _covariance(window: Offsets, correlation: Correlation, halvings: int) -> Floats:
-    return window_covariance(np.array(window), correlation, halvings).astype(np.float32)
+def _gains(level: Design) -> tuple[Floats, Floats]:
+    """Of the columns of the mixing and of the gating matrices."""
+    mixing = [_SIZE_GAIN] * level.filters + [1 / len(taps) for taps in level.pools] + [1, 2, 1]
+    return np.array(mixing, np.float32), np.array([_GATE_GAIN] * len(level.pools) + [1], np.float32)
+
+
+def with_traits(parameters: Parameters) -> Parameters:
+    """To begin with, the traits add nothing."""
+    return [
+        {name: np.stack([stack, *[0 * stack] * len(traits(Description()))]) for name, stack in named.items()}
+        for named in parameters
+    ]
+
+
+def trait_amounts(noise: Description) -> Floats:
+    """What multiplies each entry along the parameters' first axis."""
+    return np.array([1, *traits(noise)], np.float32)
 
 
 class Matrices:
     """A level's parameters as its steps use them, for one kind of noise."""
 
     def __init__(self, level: Design, named: dict[str, Floats], covariance: Floats, uneven: bool) -> None:
-        count, self.named, self.covariance = level.filters, named, covariance
+        self.named, self.covariance = named, covariance.astype(np.float32)
         centred = _centred(named["gradient"])
         self.length = np.linalg.norm(centred, axis=-1, keepdims=True)
         self.unit = centred / self.length
-        self.spectrum = np.sqrt((self.unit @ covariance * self.unit).sum(-1, keepdims=True))
+        self.spectrum = np.sqrt((self.unit @ self.covariance * self.unit).sum(-1, keepdims=True))
         self.told = np.concatenate([2 * (self.spectrum - 1) / (self.spectrum + 1), 0 * self.length[:, :1] + uneven], 1)
-        self.gains = np.array([_SIZE_GAIN] * count + [1 / len(taps) for taps in level.pools] + [1, 2, 1], np.float32)
-        self.gate_gains = np.array([_GATE_GAIN] * len(level.pools) + [1], np.float32)
+        self.gains, self.gate_gains = _gains(level)
         self.gradient = self.unit / self.spectrum
         self.divergence = _FLUX_GAIN * _centred(named["divergence"]) * self.spectrum
         self.mixing = named["mixing"][..., : len(self.gains)] * self.gains
@@ -84,22 +99,46 @@ class Matrices:
         }
 
 
-def exported(level: Design, named: dict[str, Floats]) -> Level:
-    """A level in the form that the product loads."""
-    plain = Matrices(level, named, _covariance(level.window, (0, 0), 0), uneven=False)
-    inputs = len(plain.gains)
-    return Level(
-        window=np.array(level.window, np.int8),
-        taps=np.array(sum(level.pools, ()), np.int8),
-        pool_ends=np.cumsum([len(taps) for taps in level.pools]).astype(np.int16),
-        gradient=plain.unit,
-        divergence=plain.divergence,
-        mixing=named["mixing"][..., :inputs] * plain.gains,
-        told=named["mixing"][..., inputs:],
-        gating=plain.gating,
-        reaction=named["reaction"].ravel(),
-        carry=named["carry"].ravel(),
-    )
+def exported(level: Design, named: dict[str, Floats]) -> dict[str, Floats]:
+    """A level's arrays, as a weights file holds them."""
+    gains, gate_gains = _gains(level)
+    stacks = {
+        "gradient": _centred(named["gradient"]),
+        "divergence": _FLUX_GAIN * _centred(named["divergence"]),
+        "mixing": named["mixing"][..., : len(gains)] * gains,
+        "told": named["mixing"][..., len(gains) :],
+        "gating": named["gating"] * gate_gains,
+        "reaction": named["reaction"][..., 0, 0],
+        "carry": named["carry"][..., 0, 0],
+    }
+    return {
+        "window_{}": np.array(level.window, np.int8),
+        "taps_{}": np.array(sum(level.pools, ()), np.int8),
+        "pool_ends_{}": np.cumsum([len(taps) for taps in level.pools]).astype(np.int16),
+        **{f"{name}_{{}}": stack[0] for name, stack in stacks.items()},
+        **{f"{name}_{{}}_by_trait": stack[1:].astype(np.float16) for name, stack in stacks.items()},
+    }
+
+
+def imported(level: Design, own: Level) -> dict[str, Floats]:
+    """The parameters of shipped weights. A design may leave out steps from their middle, and pixels of their window."""
+    places = [own.window.tolist().index(list(place)) for place in level.window]
+    steps = np.linspace(0, len(own.reaction) - 1, level.steps).round().astype(int)
+    gains, gate_gains = _gains(level)
+
+    def stack(name: str) -> Floats:
+        base = getattr(own, name)
+        return np.stack([base, *own.by_trait.get(name, [0 * base] * len(traits(Description())))])
+
+    named = {
+        "gradient": stack("gradient")[..., places],
+        "divergence": stack("divergence")[..., places] / _FLUX_GAIN,
+        "mixing": np.concatenate([stack("mixing") / gains, stack("told")], -1),
+        "gating": stack("gating") / gate_gains,
+        "reaction": stack("reaction")[..., None, None],
+    }
+    named = {name: array[:, steps] for name, array in named.items()} | {"carry": stack("carry")[..., None, None]}
+    return {name: np.ascontiguousarray(array, np.float32) for name, array in named.items()}
 
 
 class Lines:
@@ -210,7 +249,7 @@ def denoise(
     for number, level in reversed(list(enumerate(levels))):
         fields, named = pyramid[number], parameters[number]
         lines = _lines(level, fields.shape[1:])
-        matrices = Matrices(level, named, _covariance(level.window, noise.correlation, number), noise.uneven)
+        matrices = Matrices(level, named, window_covariance(np.array(level.window), noise, number), noise.uneven)
         start, share = np.zeros((len(level.pools), lines.length), np.float32), None
         if change is None:
             change = np.zeros_like(fields[0])

@@ -6,14 +6,14 @@ from training.scenes import Floats
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 #: The eigenvectors are found again after this many updates.
-_REFRESH = 15
+_REFRESH = 25
 
 
 class Soap:
-    """The optimiser of one stack of matrices."""
+    """The optimiser of stacks of matrices, as (stack, matrix, row, column). All stacks use the first one's bases."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        count, *sides = shape
+        _, count, *sides = shape
         self.updates = 0
         self.momentum, self.energy = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
         self.covariances = [np.zeros((count, side, side), np.float32) for side in sides]
@@ -23,7 +23,7 @@ class Soap:
         """What to subtract from the matrices, at a learning rate of 1."""
         self.updates += 1
         self.momentum += (1 - _MOMENTUM) * (gradient - self.momentum)
-        for covariance, side in zip(self.covariances, (gradient, gradient.mT), strict=True):
+        for covariance, side in zip(self.covariances, (gradient[0], gradient[0].mT), strict=True):
             covariance += (1 - _MEMORY) * (side @ side.mT - covariance)
         if self.updates < 8 or not self.updates % _REFRESH:
             left, right = (np.linalg.eigh(one.astype(float))[1].astype(np.float32) for one in self.covariances)

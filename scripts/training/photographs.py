@@ -25,10 +25,9 @@ PHOTOGRAPHS = (
 
 
 def photographs() -> Iterator[tuple[Floats, int]]:
-    """Each photograph in grey, at three sizes, with its share."""
+    """Each photograph as (colour, Y, X), at three sizes, with its share. A grey one has one colour."""
     for load, share, _ in PHOTOGRAPHS:
-        image = load() / 255
-        grey = image.mean(-1) if image.ndim == 3 else image
+        image = np.atleast_3d(load() / 255)
         for scale in (1, 0.72, 0.5):
-            smaller = skimage.transform.rescale(grey, scale, order=3, anti_aliasing=False)
-            yield np.maximum(smaller, 0).astype(np.float32), share
+            smaller = skimage.transform.rescale(image, scale, order=3, anti_aliasing=False, channel_axis=2)
+            yield np.maximum(np.moveaxis(smaller, 2, 0), 0).astype(np.float32), share

@@ -60,7 +60,7 @@ def test_it_shows_every_channel_as_written_and_needs_nothing_else(cli, noisy):
     assert f"Channel 0: {HOSTILE}" in page.text
     assert "Blue" not in page.text
     assert all(line in page.text for line in summary["findings"])
-    assert "trained reaction diffusion in 2-D, strength 1 (weights general-1; after Chen and Pock" in page.text
+    assert "trained reaction diffusion in 2-D, strength 1 (weights general-2; after Chen and Pock" in page.text
     assert page.text.count("What was removed looks like noise.") == 2
     links = [found[key] for _, found in page.tags for key in ("src", "href") if key in found]
     assert len(links) == 6

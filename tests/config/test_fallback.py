@@ -1,5 +1,7 @@
 """Overrides that 0.1.0's `denoise` and `speckle` took still mean what they meant."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -106,3 +108,64 @@ def test_the_defaults_mapping_with_another_noise_group_falls_back_too(edits):
     assert load_config(edited) == load_config(load_config("denoise-tensor") | edits)
     with pytest.raises(Error, match="not used by trained"):
         diffuse(np.zeros((8, 8)), config={"method": "trained"} | edits)
+
+
+def as_in_0_2_0(preset):
+    settings = load_config(preset)
+    del settings["noise"]["profile"]
+    return settings
+
+
+@pytest.fixture(params=[load_config, as_in_0_2_0])
+def copy(request, preset, tmp_path):
+    """A release's preset as a mapping, and as a file."""
+    settings, path = request.param(preset), tmp_path / "copy.yaml"
+    path.write_text(json.dumps(settings))
+    return settings, path
+
+
+@presets
+@pytest.mark.parametrize(
+    "overrides",
+    [["conductance.k=9"], ["method=tensor"], ["noise.grain=2"], ["conductance.map=mask.tif", "schedule.iterations=2"]],
+    ids=str,
+)
+def test_a_copy_of_any_release_falls_back_for_what_trained_refuses(former, copy, overrides):
+    for source in copy:
+        assert load_config(source, overrides) == load_config(former, overrides)
+
+
+@presets
+@pytest.mark.parametrize(
+    "override",
+    ["conductance.map=mask.tif", "stages.0.schedule.strength=2", "noise.grain=1", "conductance=null"],
+)
+def test_only_a_file_keeps_trained_for_what_that_accepts(preset, former, copy, override):
+    settings, path = copy
+    assert load_config(path, [override])["method"] == "trained"
+    assert load_config(preset, [override]) == load_config(settings, [override]) == load_config(former, [override])
+
+
+@presets
+def test_the_mapping_of_0_2_0_may_be_edited_for_the_old_method(preset, former):
+    more = {"conductance": {"k": 3}}
+    assert load_config(as_in_0_2_0(preset) | more) == load_config(former | more)
+
+
+@pytest.mark.parametrize(
+    ("edits", "noise"),
+    [
+        ({}, {"sigma": 10}),
+        ({}, {"model": "poisson", "gain": 2, "offset": 0}),
+        ({}, {"sigma": 10, "correlation": "none", "uneven": False}),
+        ({"method": "tensor"}, {}),
+        ({"method": "heat"}, {"sigma": 10}),
+    ],
+    ids=str,
+)
+def test_the_profile_changes_nothing_for_a_program_that_sets_the_level_or_the_method(edits, noise):
+    image = np.abs(with_noise(scene(64), 10))
+    now, then = (
+        one | edits | {"noise": one["noise"] | noise} for one in (load_config("denoise"), as_in_0_2_0("denoise"))
+    )
+    assert_array_equal(diffuse(image, config=now), diffuse(image, config=then))

@@ -63,7 +63,16 @@ def test_the_result_is_that_of_denoising_the_components():
     job = joint_job(values := noisy(bands()).astype(np.float64), settings=TOLD)
     rotation = np.array(job.config.noise.components.rotation)
     components = np.tensordot(rotation, values / 20, 1)
-    change = anisotile.diffuse(components, "trained", axes="CYX", config={"noise": {"sigma": 1}}) - components
+    change = (
+        anisotile.diffuse(
+            components,
+            "trained",
+            axes="CYX",
+            weights="general-2",
+            config={"noise": {"sigma": np.linalg.norm(rotation, axis=1)}},
+        )
+        - components
+    )
     assert_allclose(result_of(job), values + 20 * np.tensordot(rotation.T, change, 1), atol=0.01)
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import anisotile
 from anisotile.execute import compute_region
+from anisotile.kernels.trained.noise import Description
 from anisotile.methods.joint.frames import CELL, POOLING_REACH, RING, SEARCH, _guide, _padded, pooled_frames
 from benchmarks.joint import drifting
 from tests.joint.cases import assert_within_scratch, bands, gain_db, joint_job, noisy, rerun, result_of, scenes
@@ -22,7 +23,9 @@ def gain(values, truth, **options):
 
 def pooled(values, origin=(0, 0, 0)):
     level = np.full(values.shape[-1], 20, values.dtype)
-    return np.array(list(pooled_frames(values, level, origin, slice(0, len(values)), (0, 0), False))).swapaxes(0, 1)
+    return np.array(list(pooled_frames(values, level, origin, slice(0, len(values)), Description(), False))).swapaxes(
+        0, 1
+    )
 
 
 @pytest.mark.parametrize("speed", [0, 0.3, 1])

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,33 +14,53 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
+import anisotile
 from anisotile.kernels.trained import blocks
-from anisotile.kernels.trained.weights import load_levels, weights_file
+from anisotile.kernels.trained.weights import load_levels, multiply_adds, total_reach, weights_file
 from anisotile.methods import Trained
 from anisotile.methods.base import Grid, Stabiliser, Stage, grown, within
-from anisotile.methods.noise import NoiseProfile
+from anisotile.methods.noise import StageNoise
+from anisotile.methods.profile import NoiseProfile
 from anisotile.methods.program import Program
 from scripts.benchmarks.noises import speckled
 from tests.memory import peak_bytes
 from tests.methods.cases import Case, advance, some_weights, whole, with_holes
 from tests.methods.trained_reference import trained_reference
 
+_FALLING = np.array([3, 2.6, 2.2, 1.5, 0.8, 0.4, 0.2])
+#: A camera's: shot noise with a grain and row offsets, a pattern that stays, and highlights that are clipped.
+CAMERA = NoiseProfile(
+    values=(60, 70, 85, 100, 110, 120, 135, 150, 160, 165),
+    sigmas=(7, 7.5, 8.5, 9, 10, 10.5, 11.5, 12, 12, 11),
+    spectrum=(np.outer(_FALLING, _FALLING**0.5) + 4 * np.eye(7)[0]).tolist(),
+    skew=0.3,
+    fixed=0.2,
+    along_z=0.3,
+    doubt=0.1,
+    detail=(8, 1, 0.1),
+)
+RADAR = NoiseProfile(
+    values=np.linspace(4, 5, 10).tolist(), sigmas=np.linspace(0.2, 0.15, 10).tolist(), skew=-0.2, looks=30
+)
 NOISES = {
-    "white": NoiseProfile(sigma=10),
-    "correlated": NoiseProfile(sigma=10, correlation=(0.2, 0.7)),
-    "shot": NoiseProfile("poisson", gain=1.5, offset=-40),
-    "uneven": NoiseProfile("poisson", gain=1.5, offset=-40, correlation=(0.3, 0.1), uneven=True),
-    "speckle": NoiseProfile("speckle", looks=30, correlation=(0.25, 0.2)),
-    "speckle of few looks": NoiseProfile("speckle", looks=2),
-    "uneven speckle": NoiseProfile("speckle", looks=30, uneven=True),
+    "white": StageNoise(sigma=10),
+    "correlated": StageNoise(sigma=10, correlation=(0.2, 0.7)),
+    "shot": StageNoise("poisson", gain=1.5, offset=-40),
+    "uneven": StageNoise("poisson", gain=1.5, offset=-40, correlation=(0.3, 0.1), uneven=True),
+    "speckle": StageNoise("speckle", looks=30, correlation=(0.25, 0.2)),
+    "speckle of few looks": StageNoise("speckle", looks=2),
+    "uneven speckle": StageNoise("speckle", looks=30, uneven=True),
+    "profile": StageNoise(profile=CAMERA),
+    "uneven profile": StageNoise(profile=CAMERA, uneven=True),
+    "profile of speckle": StageNoise("speckle", looks=30, profile=RADAR),
 }
 every_noise = pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
 both = pytest.mark.parametrize("ndim", [2, 3])
 
 
-def stage_of(ndim, *noises, strength=1.0):
+def stage_of(ndim, *noises, strength=1.0, name="general-2"):
     noises, grid = noises or (NOISES["white"],), Grid((1.0,) * ndim)
-    return Stage(Trained(), grid, 1, (1.0,), (Stabiliser(),), noise=noises, strength=strength)
+    return Stage(Trained(weights=name), grid, 1, (1.0,), (Stabiliser(),), noise=noises, strength=strength)
 
 
 def specimen(ndim, channels=1, dtype=np.float32, shape=None, seed=0):
@@ -78,6 +99,14 @@ def test_thin_images_equal_the_reference(ndim, noise, shape):
     assert_allclose(advance(values, stage_of(ndim, noise))[0], trained_reference(values[0], noise), rtol=0, atol=2e-3)
 
 
+@both
+@pytest.mark.parametrize("kind", ["uneven", "profile"])
+def test_the_first_weights_equal_the_reference(ndim, kind):
+    values, noise = specimen(ndim), NOISES[kind]
+    result = advance(values, stage_of(ndim, noise, name="general-1"))
+    assert_allclose(result[0], trained_reference(values[0], noise, name="general-1"), rtol=0, atol=2e-3)
+
+
 @pytest.mark.parametrize("strength", [0.3, 2.5])
 @pytest.mark.parametrize("noise", [NOISES["shot"], NOISES["speckle"]], ids=["shot", "speckle"])
 def test_other_strengths_equal_the_reference(noise, strength):
@@ -110,7 +139,7 @@ def test_speckle_keeps_point_targets_and_dark_lines_and_leaves_no_pits():
     values = speckled(ground, np.random.default_rng(0), 1, 0.75)
     values[20:120:25, 20::25] = np.geomspace(60, 1e5, 10)
     values[:3, :3] = np.nan
-    noise = NoiseProfile("speckle", looks=1, correlation=(0.4, 0.4))
+    noise = StageNoise("speckle", looks=1, correlation=(0.4, 0.4))
     result = advance(values[None], stage_of(2, noise))[0]
     assert_allclose(result, trained_reference(values, noise), rtol=2e-3)
     assert_allclose(result[20:120:25, 20::25], values[20:120:25, 20::25], rtol=0.1)
@@ -125,7 +154,7 @@ def test_nothing_beyond_the_reach_has_any_effect(ndim):
 
     from anisotile.kernels.trained.diffusion import trained_change
 
-    reach, levels = Trained().reach(Grid((1.0,) * ndim)), load_levels("general-1", ndim)
+    reach, levels = Trained(weights="general-2").reach(Grid((1.0,) * ndim)), load_levels("general-2", ndim)
     for axis, depth in enumerate(reach):
         shape = tuple(2 * depth + 24 if i == axis else 8 for i in range(ndim))
         values = specimen(ndim, dtype=np.float64, shape=shape)[0]
@@ -160,7 +189,8 @@ print(digest())
 
 
 def digest():
-    results = [advance(with_holes(specimen(ndim, shape=(5, 30, 130))), stage_of(ndim)) for ndim in (2, 3)]
+    stages = [stage_of(ndim, NOISES[kind]) for ndim, kind in ((2, "profile"), (3, "white"))]
+    results = [advance(with_holes(specimen(stage.grid.ndim, shape=(5, 30, 130))), stage) for stage in stages]
     return hashlib.sha256(b"".join(map(np.ndarray.tobytes, results))).hexdigest()
 
 
@@ -179,7 +209,7 @@ def test_a_constant_image_with_holes_stays_constant(ndim, noise, level):
 
 
 @both
-@pytest.mark.parametrize("noise", [NOISES["correlated"], NOISES["shot"]], ids=["correlated", "shot"])
+@pytest.mark.parametrize("noise", [NOISES["correlated"], NOISES["profile"]], ids=["correlated", "profile"])
 def test_the_mean_is_kept_with_holes_and_a_mask(ndim, noise):
     values = with_holes(specimen(ndim, dtype=np.float64))
     result = advance(values, stage_of(ndim, noise), weights=np.round(some_weights(values)))
@@ -196,7 +226,7 @@ def test_a_map_of_ones_changes_nothing_and_a_zero_protects_its_pixel(ndim, noise
 
 
 def test_channels_have_their_own_noise_and_never_mix():
-    noises = (*NOISES.values(), NoiseProfile(sigma=0), NoiseProfile("speckle"))
+    noises = (*NOISES.values(), StageNoise(sigma=0), StageNoise("speckle"))
     values = specimen(2, len(noises))
     result = advance(values, stage_of(2, *noises))
     for channel, noise in enumerate(noises):
@@ -209,6 +239,15 @@ def test_channels_have_their_own_noise_and_never_mix():
 def test_the_result_scales_with_the_input(noise, unit):
     values = specimen(2)
     other = replace(noise, sigma=noise.sigma * unit, gain=noise.gain * unit, offset=noise.offset * unit * unit)
+    if own := noise.profile:
+        values_of = (
+            {"values": np.add(own.values, np.log(unit))}
+            if own.looks
+            else {key: np.multiply(getattr(own, key), unit) for key in ("values", "sigmas")}
+        )
+        other = replace(
+            noise, profile=own.model_copy(update={key: tuple(one.tolist()) for key, one in values_of.items()})
+        )
     scaled = advance(values * np.float32(unit), stage_of(2, other)) / np.float32(unit)
     assert_allclose(scaled, advance(values, stage_of(2, noise)), rtol=0, atol=5e-3)
 
@@ -241,13 +280,20 @@ def test_scratch_bytes_is_an_upper_bound(shape, noise):
 
 @pytest.mark.parametrize("looks", [0.1, 1, 4.4, 1e6])
 def test_speckles_statistics_are_scipys(looks):
-    noise = NoiseProfile("speckle", looks=looks)
+    noise = StageNoise("speckle", looks=looks)
     assert noise.level**2 == pytest.approx(special.polygamma(1, looks), rel=1e-7)
     assert noise.log_bias == pytest.approx(special.digamma(looks) - np.log(looks), abs=1e-8)
 
 
 def test_the_weights_are_small():
-    assert sum(file.stat().st_size for file in weights_file("general-1", 2).parent.iterdir()) < 1e6
+    assert sum(file.stat().st_size for file in Path(anisotile.__file__).parent.rglob("*.npz")) < 4e6
+
+
+@both
+def test_newer_weights_take_no_more_arithmetic_and_reach_no_further(ndim):
+    first, second = (load_levels(name, ndim) for name in ("general-1", "general-2"))
+    assert multiply_adds(second) <= multiply_adds(first)
+    assert np.less_equal(total_reach(second), total_reach(first)).all()
 
 
 def test_named_weights_never_change():

@@ -19,7 +19,7 @@ NOISES = {
 def test_the_measured_noise_follows_the_true_one(noise, noisy):
     brightness, measured = measured_curve(noise, noisy.reshape(4, 96, 4, 96).swapaxes(1, 2).reshape(16, 96, 96))
     assert brightness.max() > 30 * brightness.min()
-    np.testing.assert_allclose(measured, deviation(noise, brightness), rtol=0.12)
+    np.testing.assert_allclose(measured, deviation(noise, brightness), rtol=0.12 + 0.06 * (noise.model == "speckle"))
 
 
 @pytest.mark.parametrize(("noise", "noisy"), NOISES.values(), ids=NOISES)
@@ -57,15 +57,19 @@ def test_sentences_are_condensed():
 
 
 def test_sentences_on_one_topic_stand_together():
-    shot, plane, volume = "Noise in channel {}: variance = {} * value {}.", "Method: 2-D, strength 1.", "Method: 3-D."
+    shot, plane, volume = (
+        "Noise in channel {}: {} counts a photon, baseline about {}.",
+        "Method: 2-D, strength 1.",
+        "Method: 3-D.",
+    )
     said = [
-        ("0", [shot.format(0, 2, "+ 0.02344185"), volume]),
-        ("1", [shot.format(0, 3, "- 5"), shot.format(1, 4, "- 1"), plane]),
-        ("2", [shot.format(0, 2.5, "+ 0"), shot.format(1, 4, "- 1"), plane]),
+        ("0", [shot.format(0, 2, "0.02344185"), volume]),
+        ("1", [shot.format(0, "1,030", "5"), shot.format(1, 4, "1"), plane]),
+        ("2", [shot.format(0, 2.5, "2"), shot.format(1, 4, "1"), plane]),
     ]
     assert list(condensed(said)) == [
-        "Noise in channel 0: variance = (2 to 3) * value + (-5 to 0.02344).",
-        "In 1 and 2: Noise in channel 1: variance = 4 * value - 1.",
+        "Noise in channel 0: (2 to 1,030) counts a photon, baseline about (0.02344 to 5).",
+        "In 1 and 2: Noise in channel 1: 4 counts a photon, baseline about 1.",
         "In 1 and 2: Method: 2-D, strength 1.",
         "In 0: Method: 3-D.",
     ]

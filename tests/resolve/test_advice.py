@@ -1,5 +1,8 @@
 """What the user is told about the noise, and what is kept quiet."""
 
+import re
+from functools import partial
+
 import imagecodecs
 import numpy as np
 import pytest
@@ -7,10 +10,11 @@ import skimage.data
 import tifffile
 from scipy import ndimage
 
+import anisotile
 from scripts.benchmarks import noises
 from tests.resolve.jobs import job_for, resolved
 from tests.resolve.test_description import made, specimen
-from tests.specimens import scene, with_noise
+from tests.specimens import psnr, scene, with_noise
 
 NOISY = with_noise(scene(), 10)
 
@@ -22,14 +26,23 @@ def said(*arguments, **options):
 @pytest.mark.parametrize(
     ("noise", "words"),
     [
-        (noises.DARK["EMCCD, 10 photons"], "shot noise, with variance = 12"),
+        (
+            noises.DARK["EMCCD, 10 photons"],
+            r"shot noise of 1[12]\d counts a photon, baseline about (49|50)\d, about 0.[123]\d? photons",
+        ),
+        (
+            partial(noises.detector, peak=40, background=9, read=90),
+            r"of (2[6-9]|3[0-4])\S* counts a photon, read noise about (8|9)\d, about (9|1[012])",
+        ),
+        (noises.with_row_noise(noises.white, 0.3), "Gaussian, with sigma 2[01].*; rows have offsets of their own"),
+        (noises.resampled(noises.white, noises.doubled), r"its grain is (1.8|1.9|2.[012]) pixels wide\."),
         (noises.UNEVEN["flat-fielded"], "it is uneven, so its level is measured round each pixel"),
-        (noises.CORRELATED["scan line, 0.4"], "; neighbours correlate by 0.4"),
+        (noises.CORRELATED["scan line, 0.4"], r"its grain is 2.[1-4] pixels wide and 1.[01] high"),
     ],
 )
 def test_what_was_found_is_said_with_no_hint_or_notice(noise, words, caplog):
     findings = said(made(noise, "cells").noisy)
-    assert words in findings
+    assert re.search(words, findings)
     assert "Hint" not in findings
     assert not caplog.text
 
@@ -59,11 +72,18 @@ def test_speckle_is_suggested_for_real_radar(samples, name):
     assert "Try -c speckle" in said(np.load(path) if path.suffix == ".npy" else tifffile.imread(path))
 
 
-@pytest.mark.parametrize("pattern", ["clean/*", "confocal/*noisy*", "widefield/04*noisy*"])
+@pytest.mark.parametrize("pattern", ["confocal/*noisy*", "widefield/04*noisy*"])
 def test_real_optical_images_earn_no_hint_or_notice(samples, pattern, caplog):
     for path in (samples / "truth").glob(pattern):
-        assert "-c speckle" not in (findings := said(tifffile.imread(path)))
-        assert "grain" not in findings + caplog.text
+        assert "Hint" not in said(tifffile.imread(path))
+        assert not caplog.text
+
+
+def test_a_clean_scene_earns_a_notice_that_next_to_nothing_is_removed(samples, caplog):
+    for path in (samples / "truth/clean").glob("*.tif"):
+        caplog.clear()
+        assert "Hint" not in said(tifffile.imread(path))
+        assert "next to nothing will be removed" in caplog.text
 
 
 def test_stretched_radar_earns_a_notice_under_speckle_and_true_speckle_none(caplog):
@@ -83,8 +103,7 @@ def compressed(image):
     [
         (lambda: NOISY + with_noise(np.zeros((256, 1)), 8, 1), [], "The rows of test have offsets"),
         (lambda: NOISY + with_noise(np.zeros((1, 256)), 8, 1), [], "The columns of test have offsets"),
-        (lambda: ndimage.zoom(NOISY[:128, :128], 5), [], "denoise the original"),
-        (lambda: compressed(with_noise(skimage.data.camera(), 5)), [], "set noise.correlation to measure"),
+        (lambda: skimage.data.gravel(), [], "set noise.correlation to measure"),
         (lambda: noises.lagging(NOISY, 0.5), ["noise.correlation=none"], "Set noise.correlation to auto"),
         (lambda: scene() // 60, [], "No noise was found in test"),
     ],
@@ -92,6 +111,23 @@ def compressed(image):
 def test_noise_that_fits_no_model_earns_a_notice(make, overrides, words, caplog):
     job_for(make(), overrides=overrides)
     assert words in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("spoil", "sigma"),
+    [(lambda image: ndimage.zoom(image[100:228, 200:328], 5), 10), (compressed, 10)],
+    ids=["enlarged 5 times", "JPEG"],
+)
+def test_much_enlarged_or_compressed_noise_is_removed(spoil, sigma):
+    clean = skimage.data.camera().astype(np.float32)
+    noisy, truth = spoil(with_noise(clean, sigma)), clean if spoil is compressed else spoil(clean)
+    assert psnr(anisotile.denoise(noisy), truth) > psnr(noisy, truth) + 1
+
+
+def test_a_profile_in_doubt_earns_a_notice(monkeypatch, caplog):
+    monkeypatch.setattr("anisotile.resolve.noise.remarks._DOUBTFUL", 0.0)
+    job_for(NOISY)
+    assert "its level is in doubt" in caplog.text
 
 
 def test_the_resolved_config_gives_each_channels_structure_back():

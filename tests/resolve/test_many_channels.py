@@ -48,7 +48,7 @@ def test_groups_change_no_setting_of_any_stage(monkeypatch):
 
 def test_the_memory_does_not_hold_the_sample(monkeypatch):
     monkeypatch.setattr(stages, "_GROUP_BYTES", (200_000, 200_000))
-    monkeypatch.setattr(neighbours, "_SOME_SURVEYED", 2)
+    monkeypatch.setattr(neighbours, "_SOME_ESTIMATED", 2)
     array = cube([10] * 1000, side=64)
     job_for(array[:1], "denoise", "CYX")
     tracemalloc.start()
@@ -60,7 +60,7 @@ def test_the_memory_does_not_hold_the_sample(monkeypatch):
 
 
 def test_channels_that_are_not_surveyed_get_their_own_level(monkeypatch):
-    monkeypatch.setattr(neighbours, "_SOME_SURVEYED", 4)
+    monkeypatch.setattr(neighbours, "_SOME_ESTIMATED", 4)
     surveyed, described = [], neighbours.described
     monkeypatch.setattr(neighbours, "described", lambda *given: surveyed.append(1) or described(*given))
     levels = np.random.default_rng(2).uniform(5, 12, 600)

@@ -114,7 +114,7 @@ def denoise(
     nodata: float | str | None = None,
     workers: int | None = None,
 ) -> Any:
-    """Measure the noise of each channel, Gaussian or shot noise, and remove it by trained diffusion.
+    """Measure the noise of each channel, and remove it by trained diffusion.
 
     Parameters
     ----------

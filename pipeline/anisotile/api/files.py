@@ -5,12 +5,11 @@ import time
 from functools import partial
 from typing import Any
 
-from anisotile import execute, images
+from anisotile import compat, execute, images
 from anisotile.api.areas import Area, pixel_roi
 from anisotile.api.batch import named, one_notice_of_each_kind, paired, run_batch
 from anisotile.api.netcdf import open_input, with_dataset_decided
 from anisotile.api.series import FIELD, chosen_images, file_names, listed_images, run_series
-from anisotile.config import tensor_twin
 from anisotile.config.schema import Config, ImageOptions
 from anisotile.errors import InputError, RunError, notice
 from anisotile.images.base import Image, ImageInfo
@@ -18,7 +17,6 @@ from anisotile.images.gis.bbox import bounds
 from anisotile.images.inputs.opening import FileImage
 from anisotile.images.inputs.series import is_several
 from anisotile.images.outputs.writing import Progress
-from anisotile.plan.regions import Roi
 from anisotile.resolve import resolve
 from anisotile.resolve.copying import refuse_flags
 from anisotile.resolve.job import Job
@@ -116,27 +114,11 @@ def _run_one(
     if alone:
         refuse_flags(image.info, config)
     roi = pixel_roi(image, area)
-    job = _earlier_job(image, output, config, roi, overwrite) or resolve(image, config)
+    job = compat.job_for(image, config, output, roi, overwrite, partial(resolve, image, config))
     notice_rounding(job)
     summary = execute.run_job(job, output, roi=roi, overwrite=overwrite, progress=progress)
     names = {"input": job.image.info.name, "output": images.public_name(output)}
     return {**names, **summary, "seconds": time.perf_counter() - start, **_decisions(job)}
-
-
-def _earlier_job(image: Image, output: str, config: Config, roi: Roi | None, overwrite: bool) -> Job | None:
-    """The job that the same command meant in release 0.1.0, if the output holds its work."""
-    twin = tensor_twin(config)
-    record = twin and execute.earlier_record(output, overwrite)
-    if not twin or not record or record.get("versions", {}).get("anisotile") != "0.1.0":
-        return None
-    job = resolve(image, twin)
-    if not execute.describes(record, job, roi):
-        return None
-    notice(
-        f"{images.public_name(output)} holds work of anisotile 0.1.0, in which this preset meant tensor diffusion. "
-        "That method is kept for it. Once it is finished, --overwrite does it again with the trained method."
-    )
-    return job
 
 
 def _decisions(job: Job) -> dict[str, Any]:

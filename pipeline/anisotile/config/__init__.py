@@ -24,25 +24,20 @@ RECORD_FORMAT = 2
 def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable[Override] = ()) -> Config:
     """The config in a mapping, a run record, a YAML file or a preset, with the overrides applied in order."""
     if isinstance(source, Mapping):
-        draft = edited_for_tensor(Draft.read(_settings(source, "the run record"), ""))
+        tree = _settings(source, "the run record")
+        draft, from_file = edited_for_tensor(Draft.read(tree, "")), tree is not source
     else:
-        path = locate(os.fspath(source))
+        path, from_file = locate(os.fspath(source)), not find_preset(os.fspath(source))
         tree = text.parse(read_text(path), str(source))
         if not tree:
             notice(f"The config {source} is empty, so every setting has its default.")
         draft = Draft.read(_settings(tree, str(source)), str(source), os.fspath(path.parent))
     trees = [_as_tree(override) for override in overrides]
-    if needs_tensor(trees):
+    if needs_tensor(trees, from_file):
         draft = with_tensor(draft) or draft
     for tree, origin in trees:
         draft.override(tree, origin)
     return checked(draft)
-
-
-def tensor_twin(config: Config) -> Config | None:
-    """What a config that comes from `denoise` or `speckle` meant in release 0.1.0. None for any other."""
-    draft = with_tensor(Draft.read(config.plain(), ""))
-    return checked(draft) if draft else None
 
 
 def _as_tree(override: Override) -> tuple[Mapping[str, Any], str]:

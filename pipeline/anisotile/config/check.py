@@ -15,7 +15,15 @@ from anisotile.errors import ConfigError, notice
 from anisotile.methods import METHODS
 
 #: The noise model that each key of `noise` describes.
-NOISE_KEYS = {"sigma": "gaussian", "gain": "poisson", "offset": "poisson", "looks": "speckle", "scale": "speckle"}
+NOISE_KEYS = {
+    "sigma": "gaussian",
+    "gain": "poisson",
+    "offset": "poisson",
+    "baseline": "poisson",
+    "read": "poisson",
+    "looks": "speckle",
+    "scale": "speckle",
+}
 
 #: Such as NETCDF:scene.nc:clouds, in which the path is the middle part.
 _GDAL_NAME = re.compile(r'((?:NETCDF|ZARR|HDF5):"?|/vsi(?:zip|tar|gzip)/(?!\{))([^":]+)([":].*)?')
@@ -83,7 +91,12 @@ def _stage(draft: Draft, number: int, name: str, groups: _Groups) -> StageConfig
 
 
 def _check_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageConfig, ...]) -> None:
-    stated = noise.get("model", "gaussian")
+    for key in ("baseline", "read") if noise.get("offset", "auto") != "auto" else ():
+        if noise.get(key, "auto") != "auto":
+            raise ConfigError(
+                f"{draft.label((None, 'noise', key))} and noise.offset exclude each other. Keep one of them."
+            )
+    stated = noise.get("model", "gaussian" if noise.get("profile", "none") == "none" else "auto")
     models = {stage.method.noise_model() for stage in stages} | set(stated if isinstance(stated, list) else [stated])
     if "auto" in models:
         models |= {"gaussian", "poisson"}
@@ -102,7 +115,12 @@ def _check_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageConfig,
 def _notice_idle_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageConfig, ...]) -> None:
     """An earlier output's K is a number, so a new noise level would silently change nothing."""
     with_k = [stage for stage in stages if stage.method.threshold]
-    idle = ["sigma", "looks", "grain", *(("gain", "offset") if noise.get("model") == "auto" else ())]
+    idle = [
+        "sigma",
+        "looks",
+        "grain",
+        *(("gain", "offset", "baseline", "read") if noise.get("model") == "auto" else ()),
+    ]
     for key in idle if with_k and all(stage.has_absolute_threshold for stage in with_k) else ():
         if key in noise and (None, "noise", key) in draft.overridden:
             notice(f"noise.{key} has no effect, since K does not follow the noise here. Set conductance.k to auto.")

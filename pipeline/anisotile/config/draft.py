@@ -16,7 +16,15 @@ from anisotile.methods import DEFAULT_METHOD, METHODS
 Address = tuple[int | None, str, str]
 
 _STAGE_KEYS = ("method", *STAGE_GROUPS)
-_RIVALS = [{"k", "sigma"}, {"iterations", "time"}]
+#: For each group: the pairs of keys that exclude each other.
+_RIVALS = {
+    "conductance": [{"k", "sigma"}],
+    "schedule": [{"iterations", "time"}],
+    "noise": [{"offset", "baseline"}, {"offset", "read"}],
+}
+#: The keys of the noise's plain description, which a profile stands in for.
+_PLAIN = ("model", "sigma", "gain", "offset", "baseline", "read", "looks", "correlation")
+_PROFILE: Address = (None, "noise", "profile")
 
 
 @dataclass(frozen=True)
@@ -145,10 +153,27 @@ class Draft:
         else:
             if (group, key) == ("noise", "model"):
                 self.inherited |= older
-            rivals = next((pair for pair in _RIVALS if key in pair and group in STAGE_GROUPS), set()) - {key}
-            excluded = [(number, group, rival) for rival in rivals]
+            excluded = [
+                (number, group, rival) for pair in _RIVALS.get(group, ()) if key in pair for rival in pair - {key}
+            ]
+            if group == "noise":
+                self._reopen_noise(key, entry, older)
         for other in excluded:
             self.entries.pop(other, None)
+
+    def _reopen_noise(self, key: str, entry: Entry, older: set[Address]) -> None:
+        """A recorded profile and its plain description say the same, so an override of either outdates the other."""
+        word = as_name(str(entry.value))
+        recorded = _PROFILE in older and not isinstance(self.entries[_PROFILE].value, str)
+        remeasured = word in ("auto", "measure") or (key, word) == ("model", "speckle")
+        if (key == "profile" and word != "none" and not is_null(entry.value)) or (
+            recorded and key in _PLAIN and remeasured
+        ):
+            for other in older & {(None, "noise", own) for own in _PLAIN}:
+                if as_name(str(self.entries[other].value)) != "speckle":
+                    self.entries[other] = Entry("auto", entry.origin)
+        if recorded and key in _PLAIN:
+            self.entries[_PROFILE] = Entry("auto", entry.origin)
 
 
 def uses(name: str, group: str, key: str) -> bool:

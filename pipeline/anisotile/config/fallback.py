@@ -11,25 +11,37 @@ from typing import Any
 from anisotile.config import text
 from anisotile.config.draft import Draft, given_keys, uses
 from anisotile.config.presets import presets
-from anisotile.config.values import as_name
+from anisotile.config.values import as_name, is_null
 from anisotile.errors import notice
 
 _FALLBACKS = {"denoise": "denoise-tensor", "speckle": "speckle-tensor"}
 _CHANNELS = (None, "image", "channels")
+_PROFILE = (None, "noise", "profile")
 
 
-def needs_tensor(overrides: Iterable[tuple[Mapping[str, Any], str]]) -> bool:
-    """Whether any of these overrides, each with its origin, is for tensor diffusion and none chooses `trained`."""
+def needs_tensor(overrides: Iterable[tuple[Mapping[str, Any], str]], from_file: bool) -> bool:
+    """Whether any of these overrides, each with its origin, is for tensor diffusion and none chooses `trained`.
+
+    A file that names `trained` cannot be from 0.1.0, so there an override that this method accepts does not count.
+    """
     needed = False
     for tree, origin in overrides:
         for path, value in given_keys(tree, origin):
             word = as_name(str(value))
             if path[-2:] == ("method", "weights") or (path[-2:], word) == (("method", "name"), "trained"):
                 return False
+            if from_file and _suits_trained(path[2:] if path[0] == "stages" else path, value):
+                continue
             needed |= path[0] in ("method", "conductance", "stages") or path == ("noise", "grain")
             needed |= path[0] == "schedule" and path[1:] not in ((), ("strength",))
             needed |= (path, word) == (("image", "channels"), "coupled")
     return needed
+
+
+def _suits_trained(path: tuple[str, ...], value: Any) -> bool:
+    if path == ("noise", "grain"):
+        return is_null(value) or str(value) == "1"
+    return path[:1] in (("conductance",), ("schedule",)) and (is_null(value) or uses("trained", path[0], path[1]))
 
 
 def edited_for_tensor(draft: Draft) -> Draft:
@@ -75,10 +87,14 @@ def with_tensor(draft: Draft) -> Draft | None:
         return None
     # An override changes a preset's key more often than it removes one.
     name = max(matches, key=lambda name: (len(matches[name]), _preset(name).entries.keys() <= words.keys()))
-    others = {address: entry for address, entry in draft.entries.items() if address not in matches[name]}
+    exchanged = matches[name] | ({_PROFILE} if words.get(_PROFILE) == "auto" else set())
+    others = {address: entry for address, entry in draft.entries.items() if address not in exchanged}
     return replace(draft, entries=_preset(_FALLBACKS[name]).entries | others)
 
 
 @functools.cache
 def _preset(name: str) -> Draft:
-    return Draft.read(text.parse(presets()[name].read_text(encoding="utf-8"), name), name)
+    """The keys that it has in every release since 0.2.0, which had no `noise.profile`."""
+    draft = Draft.read(text.parse(presets()[name].read_text(encoding="utf-8"), name), name)
+    draft.entries.pop(_PROFILE, None)
+    return draft

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 from anisotile.config.schema import GROUPS, STAGE_GROUPS, Config, StageConfig
 from anisotile.config.values import ALIASES, accepted
 from anisotile.methods import DEFAULT_METHOD, METHODS
-from anisotile.methods.base import Settings
+from anisotile.methods.settings import Settings
 
 
 def json_schema() -> dict[str, Any]:

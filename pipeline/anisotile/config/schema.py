@@ -4,9 +4,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PrivateAttr, SerializeAsAny
 
-from anisotile.methods.base import Auto, Function, Method, NonNegative, Positive, Relative, Settings, Threshold
+from anisotile.methods.base import Function, Method, Relative, Threshold
 from anisotile.methods.joint.components import Components, Rho
+from anisotile.methods.profile import NoiseProfile
 from anisotile.methods.program import Scale
+from anisotile.methods.settings import Auto, NonNegative, Positive, Settings
 
 MAX_STEPS = 100_000
 Count = Annotated[int, Field(ge=1)]
@@ -75,19 +77,27 @@ class Noise(Settings):
     sigma: Auto | NonNegative | tuple[Auto | NonNegative | None, ...] = "auto"
     """The standard deviation of Gaussian noise."""
     gain: Auto | Positive | tuple[Auto | Positive | None, ...] = "auto"
-    """For `poisson`: variance = gain · mean + offset."""
+    """For `poisson`: the counts that one photon gives. The variance is gain · mean + offset."""
     offset: Auto | float | tuple[Auto | float | None, ...] = "auto"
-    """For `poisson`: variance = gain · mean + offset."""
+    """For `poisson`: the variance at a value of 0, which is read² − gain · baseline. It is not the baseline."""
+    baseline: Auto | float | tuple[Auto | float | None, ...] = "auto"
+    """For `poisson`, instead of `offset`: the camera's reading with no light, in counts."""
+    read: Auto | NonNegative | tuple[Auto | NonNegative | None, ...] = "auto"
+    """For `poisson`, instead of `offset`: the standard deviation of the read noise, in counts."""
     looks: Auto | Positive | tuple[Auto | Positive | None, ...] = "auto"
     """For `speckle`: the equivalent number of looks."""
     scale: Scale | None = None
     """For `speckle`: what the values are. Default: `intensity`, unless most of them are negative."""
     correlation: Literal["none", "auto", "measure"] | tuple[Rho, Rho] | tuple[tuple[Rho, Rho], ...] = "none"
     """For `trained`: how the noise correlates between neighbours, as `[y, x]` from 0 to 0.9, or a list with such a pair
-    for each channel. `auto` measures it, and accepts it if it is surely noise. `measure` is your word that it is."""
+    for each channel. `auto` measures it. `measure` also takes the grain of the calmest parts for noise, where it
+    might be texture."""
     uneven: Auto | bool | tuple[bool, ...] = False
     """For `trained`: whether the noise's level is also measured round each pixel, or a list with one for each channel.
     `auto` does so if brightness does not explain the level, and if `sigma`, `gain` and `looks` are not given."""
+    profile: Literal["none", "auto"] | NoiseProfile | tuple[NoiseProfile | Literal["none"], ...] = "none"
+    """For `trained`: the noise's level at each brightness, its spectrum and its skew, as a run records them, or a list
+    with one for each channel. `auto` measures them, unless a level, a correlation or a model but `speckle` is given."""
     components: Auto | Components = "auto"
     """For `joint` channels: the rotation that decorrelates them. `auto` measures it."""
     grain: Annotated[int, Field(ge=1, le=8)] = 1

@@ -14,10 +14,14 @@ from pydantic import ByteSize, TypeAdapter, ValidationError
 from anisotile.config.schema import Execution
 from anisotile.config.text import MAX_DEPTH, Bare
 from anisotile.errors import ConfigError
-from anisotile.methods.base import Relative, Settings
+from anisotile.methods.base import Relative
 from anisotile.methods.joint.components import Components
+from anisotile.methods.profile import NoiseProfile
+from anisotile.methods.settings import Settings
 
 ALIASES = {"lorentzian": "rational", "leclerc": "exponential", "zlib": "deflate", "zip": "deflate"}
+#: The values that a run records as mappings, and what each is called.
+_RECORDED: dict[type[Settings], str] = {Components: "a rotation", NoiseProfile: "a profile"}
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NUMBER = re.compile(r"[-+]?((\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?|\.?inf|\.?nan)", re.IGNORECASE | re.ASCII)
 
@@ -49,14 +53,30 @@ def read_value(group: type[Settings], key: str, raw: Any, label: str) -> Any:
     try:
         value = _bytes(raw) if (group, key) == (Execution, "memory") else _coerced(raw, kinds, 0)
         adapter = _adapter(group, key)
-        return adapter.dump_python(adapter.validate_python(value), mode="json", exclude_none=True, warnings=False)
+        valid = adapter.validate_python(value)
+        return adapter.dump_python(valid, mode="json", exclude_none=True, exclude_unset=True, warnings=False)
     except (ValidationError, TypeError, ValueError) as error:
-        if Components in kinds and isinstance(error, ValidationError) and isinstance(raw, Mapping):
-            fault = error.errors()[-1]
-            reason = fault["ctx"]["error"] if fault["type"] == "value_error" else f"{fault['loc'][1]}: {fault['msg']}"
-            raise ConfigError(f"{label} is not a rotation as a run records it ({reason}). Set it to auto.") from None
+        for kind in _RECORDED.keys() & kinds if isinstance(error, ValidationError) else ():
+            if reason := _fault(kind, value):
+                raise ConfigError(
+                    f"{label} is not {_RECORDED[kind]} as a run records it ({reason}). Set it to auto."
+                ) from None
         shown = str(raw)[:60]
         raise ConfigError(f"{label} is {shown}, but must be {accepted(group, key)}.{_hint(raw, kinds)}") from None
+
+
+def _fault(kind: type[Settings], value: Any) -> str | None:
+    """What is wrong with the first faulty mapping in a value."""
+    for mapping in value if isinstance(value, list) else [value]:
+        try:
+            if isinstance(mapping, Mapping):
+                kind(**mapping)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            return (
+                str(fault["ctx"]["error"]) if fault["type"] == "value_error" else f"{fault['loc'][0]}: {fault['msg']}"
+            )
+    return None
 
 
 def accepted(group: type[Settings], key: str) -> str:
@@ -96,8 +116,8 @@ def _coerced(raw: Any, kinds: list[Any], depth: int) -> Any:
             raise ValueError("an empty list")
         return [_coerced(item, kinds, depth + 1) for item in raw]
     if isinstance(raw, Mapping):
-        if Components in kinds:
-            return {as_key(str(key)): _coerced(item, [float, list], depth + 1) for key, item in raw.items()}
+        if recorded := _RECORDED.keys() & kinds:
+            return {as_key(str(key)): _coerced(item, [float, list, *recorded], depth + 1) for key, item in raw.items()}
         if dict in kinds:
             return {str(key): _coerced(item, kinds, depth + 1) for key, item in raw.items()}
         if len(raw) != 1 or None in raw.values():
@@ -186,8 +206,8 @@ def _alternatives(schema: dict[str, Any]) -> Iterator[str]:
         yield from (
             str(one).lower() if isinstance(one, bool) else str(one) for one in schema.get("enum") or [schema["const"]]
         )
-    elif schema.get("$ref", "").endswith(Components.__name__):
-        yield f"a mapping of {', '.join(Components.model_fields)}"
+    elif recorded := [own for own in _RECORDED if schema.get("$ref", "").endswith(own.__name__)]:
+        yield f"a mapping of {', '.join(recorded[0].model_fields)}"
     elif "$ref" in schema:
         yield from (f"{{{key}: x}}" for key in Relative.model_fields)
     elif len(schema.get("prefixItems", ())) == 2:

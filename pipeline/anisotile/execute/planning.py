@@ -17,7 +17,7 @@ from anisotile.plan.costs import PROCESS_BYTES, Machine, Workload, table_bytes
 from anisotile.plan.files import Layout, Plan, plan_files
 from anisotile.plan.regions import Roi, Shape, cells, count_cells, roi_region
 from anisotile.resolve.job import Job
-from anisotile.resolve.noise.neighbours import surveyed_count
+from anisotile.resolve.noise.neighbours import estimated_count
 from anisotile.resolve.sampling.sample import channel_bytes
 
 #: Roughly, before the first tile.
@@ -28,8 +28,8 @@ _NETWORK_BYTES = 100_000_000
 _SMALL_TABLE_BYTES = 10_000_000
 #: A file of a stack is opened to be compared with the first, and again to be read.
 _FILE_SECONDS = 1e-3
-#: Measuring a channel's noise: for each, for each that is surveyed, and for each byte of their sample.
-_CHANNEL_SECONDS, _SURVEY_SECONDS, _SAMPLE_BYTE_SECONDS = 3e-4, 0.015, 4e-8
+#: Measuring a channel's noise: for each, for each that the estimator reads, and for each byte of their sample.
+_CHANNEL_SECONDS, _ESTIMATE_SECONDS, _SAMPLE_BYTE_SECONDS = 3e-4, 0.015, 4e-8
 
 
 def has_pyramid(writer: Writer) -> bool:
@@ -78,10 +78,12 @@ def preparing_seconds(job: Job) -> float:
     measured = len(job.noise_levels)
     told = any(stage.method.told_noise for stage in job.program.stages)
     sample = _SAMPLE_BYTE_SECONDS * channel_bytes(job.image.info)
-    surveys = (
-        surveyed_count(measured) * (_SURVEY_SECONDS + sample) if told else measured * (sample + 10 * _CHANNEL_SECONDS)
+    estimates = (
+        estimated_count(measured) * (_ESTIMATE_SECONDS + sample)
+        if told
+        else measured * (sample + 10 * _CHANNEL_SECONDS)
     )
-    return len(job.image.parts()) * _FILE_SECONDS + measured * _CHANNEL_SECONDS + surveys
+    return len(job.image.parts()) * _FILE_SECONDS + measured * _CHANNEL_SECONDS + estimates
 
 
 def plan_writer(image: Image, region: Region, config: Config) -> Writer:

@@ -6,29 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol, S
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from anisotile.caching import cached_property
-from anisotile.methods.noise import NoiseModel, NoiseProfile
+from anisotile.methods.noise import NoiseModel, StageNoise
+from anisotile.methods.settings import Auto, NonNegative, Settings
 
 if TYPE_CHECKING:
     from anisotile.methods.joint.components import Components
 
 Floats = NDArray[np.floating[Any]]
 Function = Literal["rational", "exponential", "charbonnier", "tukey", "weickert"]
-Auto = Literal["auto"]
-NonNegative = Annotated[float, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
 
 T = TypeVar("T")
-
-
-class Settings(BaseModel):
-    """A frozen group of config keys. A field's docstring is its entry in the config reference."""
-
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
-    )
 
 
 class Relative(Settings):
@@ -106,7 +96,7 @@ class Stage:
     k_decay: float = 1.0
     function: Function = "rational"
     #: For a method that is told the noise: an entry for each channel.
-    noise: tuple[NoiseProfile, ...] = ()
+    noise: tuple[StageNoise, ...] = ()
     #: For a method that is not iterated. The strength of the others is in their steps and dt.
     strength: float = 1.0
     #: For a method that is told the noise: how its channels are denoised jointly, if they are.
@@ -176,6 +166,9 @@ class Measurements(Protocol):
 
     def looks(self) -> tuple[float, ...]:
         """The equivalent number of looks of speckle."""
+
+    def estimates_noise(self) -> bool:
+        """Whether any of the noise is described by a profile, or is left for the estimator to measure."""
 
 
 class Method(Settings):

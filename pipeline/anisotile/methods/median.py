@@ -6,7 +6,8 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 
 from anisotile.errors import ConfigError
-from anisotile.methods.base import Auto, Floats, Grid, Measurements, Method, NoiseModel, Stage, Tile, grown, within
+from anisotile.methods.base import Floats, Grid, Measurements, Method, NoiseModel, Stage, Tile, grown, within
+from anisotile.methods.settings import Auto
 
 
 class Median(Method):

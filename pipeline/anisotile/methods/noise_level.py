@@ -6,35 +6,46 @@ The weights were trained on these same estimates.
 
 import numpy as np
 
-from anisotile.kernels.trained.weights import autocorrelation
+from anisotile.kernels.trained.noise import Description, autocorrelation, filtered_variance
 from anisotile.methods.base import Floats, Grid
 from anisotile.methods.blur import blur_radii, blur_taps
-from anisotile.methods.noise import NoiseProfile
+from anisotile.methods.noise import StageNoise
+from anisotile.methods.profile import BRIGHTNESS_SIGMA
 from anisotile.methods.speckle import LOGARITHM_REACH, speckle_logarithm
 
-#: The σ in pixels of the windows for the brightness, and for the local noise.
-_BRIGHTNESS_SIGMA, _LOCAL_SIGMA = 1.5, 4.0
+#: The σ in pixels of the window for the local noise.
+_LOCAL_SIGMA = 4.0
 #: In photons. Where none arrived nearby, the true brightness is still not 0.
 _LEAST_BRIGHTNESS = 0.03
 _PLANE = Grid((1.0, 1.0))
 
 
-def level_reach(noise: NoiseProfile) -> int:
+def level_reach(noise: StageNoise) -> int:
     """How far `noise_level` looks along Y and X. It is 0 if the level is one number."""
-    if noise.uneven:
-        return blur_radii(_LOCAL_SIGMA, _PLANE)[0] + 1 + LOGARITHM_REACH * (noise.model == "speckle")
-    return blur_radii(_BRIGHTNESS_SIGMA, _PLANE)[0] if noise.model == "poisson" else 0
+    by_brightness = bool(noise.profile) or (noise.model == "poisson" and not noise.uneven)
+    own = by_brightness * blur_radii(BRIGHTNESS_SIGMA, _PLANE)[0] + noise.uneven * (
+        blur_radii(_LOCAL_SIGMA, _PLANE)[0] + 1
+    )
+    return own + LOGARITHM_REACH * (noise.model == "speckle") if own else 0
 
 
-def noise_level(values: Floats, noise: NoiseProfile, holes: bool) -> Floats:
+def noise_level(values: Floats, noise: StageNoise, holes: bool) -> Floats:
     """The standard deviation at each pixel; for speckle, that of `speckle_logarithm`. It may be NaN at nodata."""
+    from anisotile.kernels.filters.ramps import to_levels
+
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        if noise.uneven:
-            return _local_level(speckle_logarithm(values) if noise.model == "speckle" else values, noise)
-        if noise.model != "poisson":
+        if not level_reach(noise):
             return np.full_like(values, noise.level)
+        if noise.model == "speckle":
+            values, holes = speckle_logarithm(values), True
+        if noise.profile:
+            brightness = np.ascontiguousarray(_blurred(values, BRIGHTNESS_SIGMA, holes))
+            level = to_levels(brightness, *noise.profile.segments(), noise.level)
+            return _local_level(values, noise, level / noise.level) if noise.uneven else level
+        if noise.uneven:
+            return _local_level(values, noise)
         # In photons, so that no square leaves the range of float32.
-        photons = _blurred(values, _BRIGHTNESS_SIGMA, holes)
+        photons = _blurred(values, BRIGHTNESS_SIGMA, holes)
         photons /= noise.gain
         photons += noise.offset / noise.gain / noise.gain
         np.maximum(photons, 0, out=photons)
@@ -42,20 +53,31 @@ def noise_level(values: Floats, noise: NoiseProfile, holes: bool) -> Floats:
         return np.multiply(np.sqrt(photons, out=photons), noise.gain, out=photons)
 
 
-def _local_level(values: Floats, noise: NoiseProfile) -> Floats:
-    """From the RMS of the mixed second difference, to which smooth shading and straight edges add little."""
+def _local_level(values: Floats, noise: StageNoise, expected: Floats | None = None) -> Floats:
+    """From the RMS of the mixed second difference, to which smooth shading and straight edges add little.
+
+    `expected` is the factor that brightness explains at each pixel. It is kept sharp, and only the rest is averaged.
+    """
     unit = noise.level or 1.0
     squares, mixed = np.zeros_like(values), np.diff(np.diff(values / unit, 2, axis=-2), 2, axis=-1)
+    if expected is not None:
+        mixed /= expected[..., 1:-1, 1:-1]
     known = np.zeros_like(values)
     known[..., 1:-1, 1:-1] = ~np.isnan(mixed)
     np.minimum(np.square(np.nan_to_num(mixed, copy=False), out=mixed), 1e30, out=squares[..., 1:-1, 1:-1])
     squares, known = (_blurred(one, _LOCAL_SIGMA, holes=False) for one in (squares, known))
-    for rho in noise.correlation:
-        _, near, far = autocorrelation(rho, 3).tolist()
-        known *= 6 - 8 * near + 2 * far
+    for factor in difference_gains(noise.description):
+        known *= factor
     # With no whole 3 × 3 patch nearby, the channel's usual level stands.
     level = np.divide(squares, known, out=np.full_like(values, bool(noise.level)), where=known > 0)
-    return np.multiply(np.sqrt(level, out=level), unit, out=level)
+    return np.multiply(np.sqrt(level, out=level), unit if expected is None else unit * expected, out=level)
+
+
+def difference_gains(noise: Description) -> list[float]:
+    """Factors whose product is the variance of the mixed second difference of this noise, over its own."""
+    if noise.spectrum:
+        return [filtered_variance(noise, (1.0, -2.0, 1.0))]
+    return [6 - 8 * near + 2 * far for _, near, far in (autocorrelation(rho, 3).tolist() for rho in noise.correlation)]
 
 
 def _blurred(values: Floats, sigma: float, holes: bool) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from anisotile.methods.base import Floats
 
 #: Speckle is taken to be no darker than this part of the brighter pixels round it.
-_DEEPEST_FADE = 0.01
+DEEPEST_FADE = 0.01
 #: A pixel this many times as bright as the ground begins to count as a point target, and this many times is one.
 #: The ground is about twice the mean of single-look speckle, which reaches the first at one pixel in a million.
 _TARGET = 7.0, 16.0
@@ -30,7 +30,7 @@ def speckle_logarithm(intensities: Floats) -> Floats:
     floor = eroded(dilated(intensities, 1), 1)
     floor[floor <= 0] = np.nan
     with np.errstate(under="ignore"):
-        floor *= _DEEPEST_FADE
+        floor *= DEEPEST_FADE
     return log_transform(np.maximum(floor, intensities, out=floor), out=floor)
 
 

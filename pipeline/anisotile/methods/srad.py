@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from anisotile.errors import ConfigError
-from anisotile.methods.base import Auto, Grid, Measurements, NoiseModel, Stage, of_channel
+from anisotile.methods.base import Grid, Measurements, NoiseModel, Stage, of_channel
 from anisotile.methods.explicit import Explicit, Scheme, powers
+from anisotile.methods.settings import Auto
 
 Looks = Annotated[float, Field(ge=0.01, le=1e9)]
 

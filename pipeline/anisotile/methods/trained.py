@@ -3,18 +3,20 @@
 import math
 import operator
 from dataclasses import replace
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from anisotile.kernels.trained.blocks import working_bytes
-from anisotile.kernels.trained.weights import Description, Level, load_levels, multiply_adds, total_reach
+from anisotile.kernels.trained.noise import Description
+from anisotile.kernels.trained.weights import Level, load_levels, multiply_adds, total_reach
 from anisotile.methods import speckle
 from anisotile.methods.base import (
     WEIGHTS,
     DerivedField,
     Floats,
     Grid,
+    Measurements,
     Method,
     NoiseModel,
     Stage,
@@ -41,8 +43,14 @@ class Trained(Method):
     couples: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
 
-    weights: Literal["general-1"] = "general-1"
-    """Which of the shipped weights to use. Those under one name never change."""
+    weights: Literal["auto", "general-1", "general-2"] = "auto"
+    """Which of the shipped weights to use. Those under one name never change. `auto` is `general-2` if there is a
+    noise profile or anything about the noise is measured, and otherwise `general-1`."""
+
+    def measured(self, image: Measurements) -> Self:
+        if self.weights != "auto":
+            return self
+        return self.model_copy(update={"weights": "general-2" if image.estimates_noise() else "general-1"})
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         return 1
@@ -113,7 +121,7 @@ class Trained(Method):
                 return trained_change(values, level, tile.origin, tile.keep, levels, noise)
             change, (times, *keep) = np.empty_like(values[tile.keep]), tile.keep
             model = stage.noise[tile.channels[0]].model
-            pooled = pooled_frames(values, level, tile.origin, times, noise.correlation, model == "speckle")
+            pooled = pooled_frames(values, level, tile.origin, times, noise, model == "speckle")
             for out, frame, (gained, left) in zip(change, values[times], pooled, strict=True):
                 rest = trained_change(frame + gained, left, tile.origin[1:], tuple(keep), levels, noise)
                 np.add(gained[*keep], rest, out=out)

@@ -4,10 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 #: A number that stands by itself, unless it says which channel or stage is meant.
-_NUMBER = re.compile(r"(?<![\w./-])(?<!channel )(?<!Stage )(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)(?![\w/-])")
+_NUMBER = re.compile(r"(?<![\w./-])(?<!channel )(?<!Stage )(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?)(?![\w/-])")
 _NAME, _MOST_KINDS = "\0", 12
-#: Shot noise is of one kind whatever the sign of its offset.
-_SIGN = "* value - ", "* value + -"
 
 
 def kind_of(sentence: str, name: str) -> tuple[str, ...]:
@@ -18,7 +16,7 @@ def kind_of(sentence: str, name: str) -> tuple[str, ...]:
 def _parts(sentence: str, name: str) -> list[str]:
     # Only where it is a word of its own, since a file may be called "a". A series may be called "1".
     nameless = sentence if name.isdigit() else re.sub(rf"(?<!\S){re.escape(name)}(?![^\s,.:;])", _NAME, sentence)
-    return _NUMBER.split(nameless.replace(*_SIGN))
+    return _NUMBER.split(nameless)
 
 
 def condensed(said: Iterable[tuple[str, Iterable[str]]], most: int = _MOST_KINDS) -> Iterator[str]:
@@ -37,7 +35,7 @@ def condensed(said: Iterable[tuple[str, Iterable[str]]], most: int = _MOST_KINDS
         names, numbers = zip(*groups[kind], strict=True)
         names = tuple(dict.fromkeys(names))
         ranges = [*map(_range, zip(*numbers, strict=True)), ""]
-        sentence = "".join(text + span for text, span in zip(kind, ranges, strict=True)).replace(*_SIGN[::-1])
+        sentence = "".join(text + span for text, span in zip(kind, ranges, strict=True))
         if len(names) > 1 and _NAME in sentence:
             yield f"{sentence.replace(_NAME, names[0])} The like holds for {len(names) - 1:,} more."
         elif _NAME in sentence or len(names) == total:
@@ -64,9 +62,13 @@ def _merge(order: list[str], own: list[str]) -> None:
 
 
 def _range(numbers: tuple[str, ...]) -> str:
-    low, high = min(numbers, key=float), max(numbers, key=float)
+    low, high = min(numbers, key=_value), max(numbers, key=_value)
     return low if low == high else f"({_short(low)} to {_short(high)})"
 
 
+def _value(number: str) -> float:
+    return float(number.replace(",", ""))
+
+
 def _short(number: str) -> str:
-    return f"{float(f'{float(number):.4g}'):g}" if "." in number and len(number) > 6 else number
+    return f"{float(f'{_value(number):.4g}'):g}" if "." in number and len(number) > 6 else number

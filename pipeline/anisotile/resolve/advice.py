@@ -4,11 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from anisotile.errors import notice
+from anisotile.methods.profile import NoiseProfile
 from anisotile.resolve.estimate import looks_like_speckle, significant
+from anisotile.resolve.estimator import estimate
 from anisotile.resolve.noise import Channel, ChannelNoise
-from anisotile.resolve.noise.spikes import Spikes
-from anisotile.resolve.noise.survey import surveyed
+from anisotile.resolve.noise.plain import nearest_correlation
 from anisotile.resolve.sampling.patches import Values
+from anisotile.resolve.sampling.spikes import Spikes
 from anisotile.resolve.stages import Resolver
 
 #: The ends of float32's range, and netCDF's 9.97e36, are usual fills.
@@ -18,12 +20,12 @@ LISTED = 6
 _TROUBLES = {
     "no noise": "No noise was found in {}, so that is left unchanged. If there is some, give its level as noise.sigma.",
     "no speckle": "No speckle was found in {}, so that is left unchanged. If there is some, give noise.looks.",
-    "rows": "The rows of {} have offsets of their own. Such stripes are kept as detail, so remove them first.",
-    "columns": "The columns of {} have offsets of their own. Such stripes are kept as detail, so remove them first.",
-    "oversampled": "The finest detail of {} is empty, as after enlarging or blurring, so little is removed. "
-    "If it is grainy, denoise the original, or bin it first.",
-    "doubtful": "The noise of {} cannot be told from its texture, as after resampling or JPEG compression, so little "
-    "is removed. If grain remains, set noise.correlation to measure, and check in a preview that texture stays.",
+    "rows": "The rows of {} have offsets of their own. Some of those stripes will stay, so remove them first.",
+    "columns": "The columns of {} have offsets of their own. Some of those stripes will stay, so remove them first.",
+    "faint": "The noise of {} is faint beside its detail, so next to nothing will be removed. If that detail is grain, "
+    "set noise.correlation to measure, or give the noise's level as noise.sigma.",
+    "doubtful": "The noise of {} is hard to tell from its texture, so its level is in doubt. Look at a preview. "
+    "If grain remains, set noise.correlation to measure. If texture is lost, lower the strength.",
     "correlated": "Neighbours in {} share their noise, so little of it is removed. Set noise.correlation to auto.",
     "additive": "The noise of {} is not in proportion to the signal, as speckle is, so bright areas are smoothed too "
     "much. If the values are decibels, set noise.scale to db. If they were stretched for display, use -c denoise.",
@@ -33,7 +35,11 @@ _TROUBLES = {
 def measured_channels(resolver: Resolver) -> list[tuple[int, ChannelNoise, Channel]]:
     """The number, noise and sample of each channel whose level was measured."""
     rows = zip(resolver.numbers, resolver.noise, resolver.measured, resolver.given, strict=False)
-    return [(number, noise, channel) for number, noise, channel, given in rows if not noise.has_level_of(given)]
+    return [
+        (number, noise, channel)
+        for number, noise, channel, given in rows
+        if not (noise.has_level_of(given) or isinstance(given.profile, NoiseProfile))
+    ]
 
 
 def hints(resolver: Resolver) -> Iterator[str]:
@@ -48,11 +54,16 @@ def hints(resolver: Resolver) -> Iterator[str]:
     elif hot and len(resolver.stages) == 1:
         yield f"Hint: one pixel in {significant(1 / hot, 2):,.0f} is a lone outlier, and will stay. Try -c hot-pixels."
     grainy = [channel for seen, channel in rows if not seen and channel.summary.looks_correlated]
-    if resolver.config.noise.grain == 1 and 2 * len(grainy) > len(rows) and surveyed(grainy[0].read()).is_correlated:
+    if resolver.config.noise.grain == 1 and 2 * len(grainy) > len(rows) and _is_grainy(grainy[0]):
         yield (
             "Hint: neighbours share their noise, as in a resampled image, so little of it is removed. "
             "Try --set noise.grain=2."
         )
+
+
+def _is_grainy(channel: Channel) -> bool:
+    found = estimate(channel.read())
+    return bool(found and found.profile and found.prominence > 0.6 and max(nearest_correlation(found.profile)) > 0.3)
 
 
 def notice_misfits(resolver: Resolver) -> None:
@@ -61,8 +72,8 @@ def notice_misfits(resolver: Resolver) -> None:
     for number, noise, _ in measured_channels(resolver):
         if noise.is_absent:
             troubles["no speckle" if noise.model == "speckle" else "no noise"].append(number)
-        elif noise.remarks and noise.remarks.misfit:
-            troubles[noise.remarks.misfit].append(number)
+        elif noise.remarks and noise.remarks.trouble:
+            troubles[noise.remarks.trouble].append(number)
     for trouble, numbers in troubles.items():
         notice(_TROUBLES[trouble].format(_place(resolver, numbers)))
 

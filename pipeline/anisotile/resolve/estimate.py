@@ -30,6 +30,9 @@ class Curve:
     weight: Values
 
 
+NO_CURVE = Curve(*np.empty((5, 0)))
+
+
 def significant(value: float, digits: int = 4) -> float:
     """Four digits, so that the last bits of a machine's linear algebra do not reach the pixels."""
     # By way of twelve digits, or a tie such as 0.15 · 15.03 would fall either way as the image's scale changes.
@@ -106,14 +109,6 @@ def is_shot_noise(curve: Curve) -> bool:
     _, as_clipped = _fit(ones, curve.variance / (curve.left_by_floor * curve.left_by_ceiling), weight)
     dark, bright = gain * curve.mean[[0, -1]] + offset
     return bool(gain > 0 and bright > _RISE * dark and misfit + 3 < as_constant / 2 and misfit < as_clipped + 10)
-
-
-def is_clipped_gaussian(curve: Curve) -> bool:
-    """Whether the variance would be the same at every brightness, were the noise not cut short at black."""
-    left = curve.left_by_floor * curve.left_by_ceiling
-    if len(left) < 3 or curve.left_by_floor.min() > 0.95 or curve.left_by_floor.max() < 0.5:
-        return False
-    return bool(np.ptp(np.percentile(np.log(curve.variance / left), (15, 85))) < 0.35)
 
 
 def speckle_looks(patches: Patches) -> float:

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 from anisotile.methods.base import Stage
+from anisotile.methods.profile import NoiseProfile
 from anisotile.resolve.advice import LISTED, hints, measured_channels
 from anisotile.resolve.joint import joint_findings
+from anisotile.resolve.noise import noise_in_words
 from anisotile.resolve.stages import Resolver
 
 _UNITS = {"gaussian": "", "poisson": " times the local noise", "speckle": " on the logarithm"}
@@ -21,16 +23,18 @@ def findings(resolver: Resolver) -> Iterator[str]:
 
 def noise_levels(resolver: Resolver) -> tuple[float, ...]:
     """Each channel's noise at its median brightness, in the image's units, where that was measured."""
-    rows = (row for row in measured_channels(resolver) if row[1].gain)
-    seen = ((number, noise, (noise.remarks or channel.summary).brightness) for number, noise, channel in rows)
-    shot = {number: noise.level_at(brightness) for number, noise, brightness in seen if brightness is not None}
+    shot = {}
+    for number, noise, channel in measured_channels(resolver):
+        seen = noise.remarks.brightness if noise.remarks else None
+        if noise.gain and (brightness := channel.summary.brightness if seen is None else seen) is not None:
+            shot[number] = float(noise.level_at(brightness))
     levels = (shot.get(number, noise.sigma) for number, noise in zip(resolver.numbers, resolver.noise, strict=True))
     return tuple(level for level in levels if level is not None) if resolver.measured else ()
 
 
 def _noise(resolver: Resolver) -> Iterator[str]:
     rows = [
-        (number, noise, "given" if noise.has_level_of(given) else "measured")
+        (number, noise, "given" if noise.has_level_of(given) or isinstance(given.profile, NoiseProfile) else "measured")
         for number, noise, given in zip(resolver.numbers, resolver.noise, resolver.given, strict=True)
         if noise.model in ("poisson", "speckle") or noise.sigma is not None
     ]
@@ -49,7 +53,7 @@ def _noise(resolver: Resolver) -> Iterator[str]:
         return
     for number, noise, source in rows:
         where = f" in channel {number}" if len(resolver.numbers) > 1 else ""
-        yield f"Noise{where} ({source}): {noise.in_words()}."
+        yield f"Noise{where} ({source}): {noise_in_words(noise)}."
 
 
 def stage_in_words(stage: Stage, numbers: tuple[int, ...]) -> str:

@@ -13,7 +13,7 @@ from anisotile.errors import ConfigError, format_bytes
 from anisotile.images.base import Image
 from anisotile.methods.base import Grid, Method, Relative, Stabiliser, Stage
 from anisotile.methods.joint.components import Components
-from anisotile.methods.noise import NoiseProfile
+from anisotile.methods.noise import StageNoise
 from anisotile.methods.program import Program
 from anisotile.resolve import estimate
 from anisotile.resolve.estimate import significant
@@ -34,6 +34,7 @@ from anisotile.resolve.sampling.sample import GroupedSample, channel_bytes, take
 from anisotile.resolve.schedule import steps_and_dt
 
 _MEASURED = ("sigma", "gain", "offset", "looks")
+_GIVEN = ("model", *_MEASURED, "baseline", "read")
 #: Taking a sample needs some times its size, beside the interpreter and the libraries.
 _SAMPLE_COPIES, _BESIDE_SAMPLE = 4, 200_000_000
 #: The least and the most of a sample that is held at once, where its channels need not be together.
@@ -158,6 +159,10 @@ class Resolver:
         self._levels([Stabiliser("speckle")] * len(self.numbers))
         return self._by_channel([noise.looks for noise in self.noise])
 
+    def estimates_noise(self) -> bool:
+        unrotated = self.joint and self.config.noise.components == "auto"
+        return unrotated or any(noise.profile or noise.needs_estimate for noise in self.given)
+
     def each(self, value: Any, label: str) -> list[Any]:
         """A setting for each channel, from one for all or a list. A list may leave out alpha and copied bands."""
         if not isinstance(value, tuple) or len(value) == 1:
@@ -180,7 +185,7 @@ class Resolver:
 
     def _given_noise(self) -> list[ChannelNoise]:
         config = self.config
-        columns = [self.each(getattr(config.noise, key), config.label("noise", key)) for key in ("model", *_MEASURED)]
+        columns = [self.each(getattr(config.noise, key), config.label("noise", key)) for key in _GIVEN]
         assumed = next(filter(None, (stage.method.noise_model() for stage in config.stages)), None)
         # A K in the image's own units would mean something else after another transform.
         absolute = any(stage.method.stabilises and stage.has_absolute_threshold for stage in config.stages)
@@ -236,7 +241,7 @@ class Resolver:
         self.noise = [noise.with_stabiliser(channel) for noise, channel in zip(self.noise, self._channels, strict=True)]
         return [noise.stabiliser for noise in self.noise]
 
-    def _profiles(self) -> list[NoiseProfile]:
+    def _profiles(self) -> list[StageNoise]:
         """The noise of each channel, for a method that is told it."""
         if self.config.noise.grain > 1:
             raise ConfigError(
@@ -250,12 +255,14 @@ class Resolver:
         )
         self.samples = list(samples)
         self.measured = self.measured or self._channels
-        return [noise.profile for noise in self.noise]
+        return [noise.for_stage for noise in self.noise]
 
-    def _components(self, profiles: list[NoiseProfile]) -> Components | None:
+    def _components(self, profiles: list[StageNoise]) -> Components | None:
         if self.joint and not any(stage.method.told_noise for stage in self.stages):
             self.components = given_components(self.config, self.image.info, len(profiles)) or measured_components(
-                [window.values for window in self._sample_before(len(self.stages)).group(0).windows], profiles
+                [window.values for window in self._sample_before(len(self.stages)).group(0).windows],
+                profiles,
+                any(noise.has_level and not noise.profile for noise in self.given),
             )
         return self.components if self.components and self.components.joined else None
 

@@ -4,8 +4,11 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from anisotile import compat
+from anisotile.caching import cached_property
 from anisotile.config.schema import Config, ImageOptions
 from anisotile.errors import ConfigError, Error, InputError, RunError, format_bytes, gathered_notices, log
 from anisotile.execute import preflight
@@ -16,9 +19,10 @@ from anisotile.execute.lifecycle import Run
 from anisotile.execute.pipeline import logged
 from anisotile.execute.resources import worker_count
 from anisotile.execute.run import worker_requirements
+from anisotile.execute.state.identity import container_settings_digest, difference
 from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.record import container_record, finished_container_record, run_record
-from anisotile.execute.state.resume import Action
+from anisotile.execute.state.resume import Action, earlier_record
 from anisotile.execute.state.workdir import MEMBERS, WorkFolder
 from anisotile.images.base import Region
 from anisotile.images.digests.seal import seal
@@ -30,6 +34,7 @@ from anisotile.images.outputs.writing import ASSEMBLY_BYTES, FileWriter, Progres
 from anisotile.images.storage.location import Location
 from anisotile.plan.costs import PROCESS_BYTES
 from anisotile.plan.files import Layout
+from anisotile.plan.regions import Roi
 from anisotile.resolve.plates import PlateNoise
 from anisotile.series.folders import Places, stored_bytes
 from anisotile.series.member import ContainedImages
@@ -65,22 +70,47 @@ class _ContainerRun(Run):
         return writer
 
     def _prepare(self) -> None:
-        members, first = self.members, self.numbers[0]
+        members = self.members
         self.series = members.source.series()
         self.survey = found = survey(members, self.numbers, self.locate, self._writer, self.tell)
         found.raise_refusals(self.series)
-        plate = PlateNoise.measure(members.source, members.config)
-        self.members = members = replace(members, rois=found.rois, plate=plate)
-        self.tell(plate.notices)
-        with gathered_notices(), naming(self.series.names[first]):
-            image = members.open(first)
-            members.measured[first] = members.measure(image)
-            self.first = members.job(image, members.measured[first])
+        self._measure(members.config)
         preflight.check_apart(self.first, self.folder, found.parts)
         names = [self.series.names[number] for number in self.numbers]
         rois = [found.rois.get(number) for number in self.numbers]
         self.record = container_record(self.first, members.config, names, rois, found.fingerprint)
         self.revision = found.fingerprint
+        self._adopt_other_release(names, rois)
+        self.tell(self.members.plate.notices)
+
+    def _measure(self, config: Config) -> None:
+        """The noise that a plate's fields share, and the first image's job."""
+        first, plate = self.numbers[0], PlateNoise.measure(self.members.source, config)
+        self.members = members = replace(self.members, config=config, rois=self.survey.rois, plate=plate, measured={})
+        with gathered_notices(), naming(self.series.names[first]):
+            image = members.open(first)
+            members.measured[first] = members.measure(image)
+            self.first = members.job(image, members.measured[first])
+
+    def _adopt_other_release(self, names: list[str], rois: list[Roi | None]) -> None:
+        """If the output holds another release's work of this command, take its identity and its settings."""
+        earlier = earlier_record(self.container.path, self.overwrite)
+        if not earlier or not compat.other_release(earlier) or not difference(earlier, self.record):
+            return
+        # The digest cannot be made again: it covers the first image's numbers, which may never have been stored.
+        record = self.record | {"settings_digest": earlier.get("settings_digest")}
+        if difference(earlier, record) or ("digest" in earlier and not self._has_regions(rois)):
+            return
+        digest = partial(container_settings_digest, self.first, names=names, rois=rois)
+        if config := compat.container_config(self.members.config, self.container.path, earlier, self.first, digest):
+            self.record = record
+            if "digest" not in earlier:
+                self._measure(config)
+
+    def _has_regions(self, rois: list[Roi | None]) -> bool:
+        """Whether the finished output has these. Its own record states only the first image's."""
+        records = (self._published.get(self.series.key(number)) for number in self.numbers)
+        return all(not own or own.get("roi") == (roi and list(roi)) for own, roi in zip(records, rois, strict=True))
 
     def _compute(self, executor: Executor, earlier: Journal | None, action: Action) -> None:
         folder, members, container = self.folder, self.members, self.container
@@ -170,17 +200,23 @@ class _ContainerRun(Run):
         levels = writer.levels(location.path, outcome.chunks)
         return FinishedImage(number, self.series.names[number], image, writer, levels, json.loads(outcome.record))
 
-    def recorded(self) -> list[dict[str, Any]]:
-        """The summaries of the images of an output that was finished before, with the configs in their records."""
+    @cached_property
+    def _published(self) -> dict[Any, dict[str, Any]]:
+        """The config and the region of each image of a finished output, by its series in the input."""
         output = ImageSet.at(self.container.path, ImageOptions(series=0))
 
-        def config_of(position: int) -> dict[str, Any]:
+        def record_of(position: int) -> dict[str, Any]:
             with gathered_notices(), suppress(Error):
-                return dict((output.open(position).info.record or {}).get("config", {}))
+                record = output.open(position).info.record or {}
+                return {key: record[key] for key in record.keys() & {"config", "roi"}}
             return {}
 
-        found = in_order(config_of, range(len(self.numbers)), output.request.file.threads(0))
-        configs = {config.get("image", {}).get("series"): config for config in found}
+        found = in_order(record_of, range(len(self.numbers)), output.request.file.threads(0))
+        return {record.get("config", {}).get("image", {}).get("series"): record for record in found}
+
+    def recorded(self) -> list[dict[str, Any]]:
+        """The summaries of the images of an output that was finished before, with the configs in their records."""
+        configs = {series: record.get("config", {}) for series, record in self._published.items()}
         common: dict[str, Any] = {
             "input": self.first.image.info.name,
             "output": self.container.name,

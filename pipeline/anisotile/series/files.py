@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any
 
-from anisotile import images
+from anisotile import compat, images
 from anisotile.config.schema import Config
 from anisotile.errors import Error, InputError, RunError
 from anisotile.execute.executors import keep_cluster, open_executor
@@ -135,8 +135,12 @@ class _SeparateImages(MemberRunner):
 
     def _run(self, number: int, executor: Executor, progress: Progress) -> dict[str, Any]:
         members, output = self.members, self._found(self.outputs[number])
-        image = members.open(number)
-        job = members.job(image, members.measure(image))
+        image, roi = members.open(number), members.rois.get(number)
+        options = members.config.image.model_copy(update={"series": image.series.key(number)})
+        config = members.config.model_copy(update={"image": options})
+        job = compat.job_for(
+            image, config, output, roi, self.overwrite, lambda: members.job(image, members.measure(image))
+        )
         summary = summary_of(image, job, images.public_name(self.outputs[number]))
         if (work_dir := job.config.execution.work_dir) is not None:
             execution = job.config.execution.model_copy(update={"work_dir": self._found(work_dir)})
@@ -146,5 +150,4 @@ class _SeparateImages(MemberRunner):
             writer = images.choose_writer(output, image, region, job.config.write, quiet=True)
             if not plan_job(job, region, writer, executor.machine).fits:
                 raise TooLargeError
-        roi = members.rois.get(number)
         return summary | run_job(job, output, roi=roi, overwrite=self.overwrite, progress=progress, executor=executor)

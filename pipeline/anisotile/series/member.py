@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from anisotile import compat
 from anisotile import config as configs
 from anisotile.config.schema import Config
 from anisotile.errors import ConfigError
@@ -103,19 +104,28 @@ class ContainedImages(MemberRunner):
 
 
 def _recalled(journal: Journal | None, folder: MemberFolder, image: FileImage, given: Config) -> Measurement | None:
-    """What was measured for a small image that is finished, since measuring takes as long as denoising it."""
-    if journal is None or not isinstance(folder, SmallFolder):
+    """What was measured for an image that has a journal.
+
+    Measuring a small one takes as long as denoising it, and another release may have measured other numbers.
+    """
+    if journal is None or not (isinstance(folder, SmallFolder) or compat.other_release(journal.record)):
         return None
     if journal.record["input"]["fingerprint"] != image.fingerprint():
         return None
     with suppress(ConfigError):
-        recorded = configs.load(journal.record)
         # A record leaves out the credentials in a map's address.
-        if all("://" not in (stage.conductance.map or "") for stage in given.stages):
-            chosen: dict[str, Any] = {key: getattr(recorded.image, key) for key in ("spacing", "channels")}
-            options = given.image.model_copy(
-                update={key: chosen[key] for key in chosen.keys() & recorded.image.model_fields_set}
-            )
-            config = given.model_copy(update={"stages": recorded.stages, "noise": recorded.noise, "image": options})
+        addresses = [
+            {f"stages.{number}.conductance": stage.conductance.model_dump(include={"map", "map_scale"})}
+            for number, stage in enumerate(given.stages)
+            if "://" in (stage.conductance.map or "")
+        ]
+        recorded = configs.load(journal.record, addresses)
+        chosen: dict[str, Any] = {key: getattr(recorded.image, key) for key in ("spacing", "channels")}
+        options = given.image.model_copy(
+            update={key: chosen[key] for key in chosen.keys() & recorded.image.model_fields_set}
+        )
+        config = given.model_copy(update={"stages": recorded.stages, "noise": recorded.noise, "image": options})
+        if isinstance(folder, SmallFolder):
             return Measurement(config, *map(tuple, folder.notes))
+        return Measurement.of(image, config)[0]
     return None

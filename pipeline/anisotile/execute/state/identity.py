@@ -12,7 +12,7 @@ from anisotile.config.schema import Config
 from anisotile.plan.regions import Roi
 from anisotile.resolve.job import Job
 
-#: The keys that release 0.1.0 hashed. A later key of these classes is hashed only where it is not at its default,
+#: The keys that these classes had in their first release. A later key is hashed only where it is not at its default,
 #: so that stored digests stay valid. Its default must therefore give the pixels that there were without it.
 _FIRST_KEYS = {
     "Program": "stages coupled scale",
@@ -29,6 +29,8 @@ _FIRST_KEYS = {
     "CoherenceEnhancing": "presmooth integration guide across",
     "Srad": "looks",
     "Median": "size only extremes",
+    "StageNoise": "model sigma gain offset looks correlation uneven",
+    "Components": "scales rotation levels correlation",
 }
 _FIRST_NAMES = {"stabilisers": "guides"}
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anisotile.kernels.trained.weights import Array, Level
+from anisotile.kernels.trained.noise import Array
+from anisotile.kernels.trained.weights import Level
 
 #: The most that a wavefront keeps along Z, Y and X, in 2-D and in 3-D. Wider ones fall out of the cache, and
 #: narrower ones spend more on their halos.

@@ -9,10 +9,11 @@ import numpy as np
 from anisotile.kernels.simd.vectors import Array
 from anisotile.kernels.slabs import read_only
 from anisotile.kernels.trained.blocks import PIECE, WAVEFRONT, Bounds, ring_shapes
+from anisotile.kernels.trained.noise import Description, window_covariance
 from anisotile.kernels.trained.pyramid import build_pyramid
 from anisotile.kernels.trained.step import Network
 from anisotile.kernels.trained.wavefront import Planes, Rings, Steps, diffuse_block
-from anisotile.kernels.trained.weights import KNEE, Description, Level, adapted, packed, window_covariance
+from anisotile.kernels.trained.weights import KNEE, Level, adapted, packed, tuned
 
 
 class _Result(NamedTuple):
@@ -34,6 +35,7 @@ def trained_change(
 
     `noise_levels` is C-contiguous with the tile's shape, or one line for all. `origin` is as in `Tile`.
     """
+    levels = tuple(tuned(level, noise) for level in levels)
     ndim, cell = values.ndim, 1 << len(levels) - 1
     corner = (int(origin[-2]) % cell, int(origin[-1]) % cell)
     values, noise_levels = (read_only(one, (1, 1, *one.shape)[-3:]) for one in (values, noise_levels))
@@ -126,7 +128,7 @@ def _steps(level: Level, number: int, noise: Description, dtype: np.dtype[Any]) 
     sizes = len(window) - 1, level.gradient.shape[1], len(level.pool_ends), bool(noise.skew or noise.gain)
     planes = np.searchsorted(level.pool_ends, np.arange(len(level.taps)), "right")
     cold = _furthest_in_each_row(level.taps, planes), _furthest_in_each_row(window, np.zeros(len(window)))
-    matrices = adapted(level, window_covariance(window, noise.correlation, number), noise.uneven)
+    matrices = adapted(level, window_covariance(window, noise, number), noise.uneven)
     return Steps(
         Network(*sizes, level.pool_ends.astype(np.intp), order, ends, *cold),
         window,

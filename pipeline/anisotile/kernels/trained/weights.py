@@ -1,31 +1,17 @@
 """The trained weights, and what follows from their shapes. Planning needs that, so this module loads no numba."""
 
 import functools
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-#: The correlation of the noise between neighbours along Y and along X.
-Correlation = tuple[float, float]
+from anisotile.kernels.trained.noise import Array, Description, dot, traits
 
 #: Responses saturate at this many times the noise level.
 KNEE = 3.0
 _FOLDER = Path(__file__).with_name("weights")
-
-
-class Description(NamedTuple):
-    """What the steps are told about the noise, beside its level."""
-
-    correlation: Correlation = (0.0, 0.0)
-    #: Whether the level is a local estimate.
-    uneven: bool = False
-    #: The skew at a pixel is told as `skew + 2 · gain / (gain + level)`.
-    skew: float = 0.0
-    gain: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +23,7 @@ class Level:
     #: (z, y, x) of the taps over which a step sums each hidden plane of the step before, and where each plane's end.
     taps: Array
     pool_ends: Array
-    #: (filter, window). Both sum to 0, and `gradient`'s filters have unit length.
+    #: (filter, window). Both sum to 0, and `gradient`'s filters have unit length once they are `tuned`.
     gradient: Array
     divergence: Array
     #: (hidden plane, input), for the sizes of the responses, the pooled planes, the skew, the gap and 1.
@@ -49,6 +35,8 @@ class Level:
     reaction: Array
     #: The part of the coarser level's change that this one starts with.
     carry: Array
+    #: What each of the noise's `traits` adds to the arrays of these names, along a first axis. `general-1` has none.
+    by_trait: Mapping[str, Array] = field(default_factory=dict)
 
     @functools.cached_property
     def radius(self) -> Array:
@@ -69,8 +57,30 @@ class Level:
 def load_levels(name: str, ndim: int) -> tuple[Level, ...]:
     """From the finest. Each has half the height and width of the one before."""
     with np.load(weights_file(name, ndim)) as file:
-        count = len(file) // len(fields(Level))
-        return tuple(Level(*(file[f"{field.name}_{i}"] for field in fields(Level))) for i in range(count))
+        return levels_in(dict(file))
+
+
+def levels_in(arrays: Mapping[str, Array]) -> tuple[Level, ...]:
+    """From the arrays of a weights file."""
+    names = [own.name for own in fields(Level)][:-1]
+    return tuple(
+        Level(
+            **{name: arrays[f"{name}_{i}"] for name in names},
+            by_trait={name: arrays[f"{name}_{i}_by_trait"] for name in names if f"{name}_{i}_by_trait" in arrays},
+        )
+        for i in range(sum(key.startswith("window_") for key in arrays))
+    )
+
+
+@functools.lru_cache(192)
+def tuned(level: Level, noise: Description) -> Level:
+    """The level with its weights moved by each of this noise's traits. It costs nothing at any pixel."""
+    if not level.by_trait:
+        return level
+    amounts = traits(noise)
+    moved = {name: getattr(level, name) + dot(np.moveaxis(by, 0, -1), amounts) for name, by in level.by_trait.items()}
+    moved["gradient"] /= np.sqrt(dot(moved["gradient"], moved["gradient"]))[..., None]
+    return replace(level, by_trait={}, **moved)
 
 
 def weights_file(name: str, ndim: int) -> Path:
@@ -95,32 +105,13 @@ def multiply_adds(levels: tuple[Level, ...]) -> float:
     return total
 
 
-def autocorrelation(rho: float, lags: int) -> Array:
-    """What the method assumes at lags from 0: a mixture of the exponential and the Gaussian shape."""
-    powers = np.multiply.accumulate([1.0, *[rho] * (lags - 1) ** 2])
-    return 0.3 * powers[:lags] + 0.7 * powers[np.arange(lags) ** 2]
-
-
-def window_covariance(window: Array, correlation: Correlation, halvings: int) -> Array:
-    """Of the noise in a window, relative to white noise that is halved as often."""
-    lags = np.abs(window[:, None] - window)
-    covariance = (lags[..., 0] == 0).astype(float)
-    for axis, rho in enumerate(correlation, 1):
-        along = autocorrelation(rho, 5 << halvings)
-        for _ in range(halvings):
-            before = np.concatenate([along[1:2], along[1:-2:2]])
-            along = along[::2] + 0.5 * (before + along[1::2])
-        covariance *= along[lags[..., axis]]
-    return covariance
-
-
 def adapted(level: Level, covariance: Array, uneven: bool) -> list[Array]:
     """A level's four stacks of matrices for one kind of noise, with the bias in each one's first column."""
     gradient = level.gradient.astype(float)
-    spectrum = np.sqrt(_dot(_dot(gradient[:, :, None], covariance), gradient))[..., None]
+    spectrum = np.sqrt(dot(dot(gradient[:, :, None], covariance), gradient))[..., None]
     told = np.concatenate([2 * (spectrum - 1) / (spectrum + 1), np.full_like(spectrum[:, :1], uneven)], 1)
     mixing = np.roll(level.mixing.astype(float), 1, -1)
-    mixing[..., 0] += _dot(level.told, told.mT)
+    mixing[..., 0] += dot(level.told, told.mT)
     # Filters that sum to 0 act on differences from the centre, and so need no weight for it.
     outer = (gradient / spectrum)[..., :-1], (level.divergence * spectrum)[..., :-1].mT
     first, last = (np.pad(matrix, ((0, 0), (0, 0), (1, 0))) for matrix in outer)
@@ -131,8 +122,3 @@ def packed(matrices: Array) -> Array:
     """Each matrix of a stack as one line, in which every four rows are interleaved."""
     count, rows, columns = matrices.shape
     return np.pad(matrices, ((0, 0), (0, -rows % 4), (0, 0))).reshape(count, -1, 4, columns).mT.reshape(count, -1)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    # In a fixed order, which `matmul` and `sum` do not promise.
-    return np.add.accumulate(a * b, axis=-1)[..., -1]

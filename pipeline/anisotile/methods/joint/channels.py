@@ -12,10 +12,11 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.kernels.trained.weights import Correlation, Description
+from anisotile.kernels.trained.noise import Description
 from anisotile.methods.base import Floats, Stage, Tile
 from anisotile.methods.joint.components import Components
 from anisotile.methods.joint.remainder import REMAINDER_NANOSECONDS, REMAINDER_PLANES, Remainder
+from anisotile.methods.noise_level import level_reach
 from anisotile.methods.trained import Trained
 
 #: Gives a tile of one channel its derived fields, and crops the halo that only those needed.
@@ -85,7 +86,7 @@ class _Rotated:
         # The noise's variance in each component and, last, in what they leave. Even noise needs only one line.
         self.shares = np.square(self.rotation)
         self.shares = np.vstack([self.shares, np.maximum(1 - np.add.accumulate(self.shares)[-1], 0)])
-        even = not any(noise.uneven or noise.model == "poisson" for noise in self.noises)
+        even = not any(map(level_reach, self.noises))
         self.variances = np.zeros((len(self.shares), *shape[-1 if even else 0 :]), dtype)
 
     @property
@@ -111,13 +112,13 @@ class _Rotated:
         for number, factor in enumerate(self.components.levels):
             if factor and not self.incomplete.all():
                 level = np.sqrt(self.variances[number]) * factor
-                noise = self._description(self.components.rotation[number], self.components.correlation[number])
+                noise = self._description(number)
                 self.changes[number] = self.method.change(planes[number], level, self.window, self.stage, noise)
         self.remainder = None
         if self.components.truncated:
             add_mixed(self.values, -self.rotation.T, planes)
-            degrees, rhos = len(self.values) - len(planes), [noise.correlation for noise in self.noises]
-            self.remainder = Remainder(self.values, self.missing, self.variances[-1], degrees, rhos)
+            degrees, noises = len(self.values) - len(planes), [noise.description for noise in self.noises]
+            self.remainder = Remainder(self.values, self.missing, self.variances[-1], degrees, noises)
 
     def change(self, place: int) -> Floats:
         from anisotile.kernels.filters.mixing import add_mixed
@@ -135,15 +136,18 @@ class _Rotated:
         weights = self.window.weights
         return lone if weights is None else lone & (weights[self.window.keep] > 0)
 
-    def _description(self, weights: Sequence[float], correlation: Correlation) -> Description:
+    def _description(self, number: int) -> Description:
+        components, weights = self.components, self.components.rotation[number]
+        uneven = math.fsum(w * w for w, noise in zip(weights, self.noises, strict=True) if noise.uneven) > 0.5
+        if components.profiles:
+            return components.profiles[number].described(components.levels[number], uneven)
         # The third cumulant of a weighted sum has the cubes of the weights.
         rows = [
             (w * w * w, noise.description, s) for w, noise, s in zip(weights, self.noises, self.scales, strict=True)
         ]
         skew = math.fsum(cube * own.skew for cube, own, _ in rows)
         gain = math.fsum(cube * own.gain / scale for cube, own, scale in rows)
-        uneven = math.fsum(w * w for w, noise in zip(weights, self.noises, strict=True) if noise.uneven)
-        return Description(correlation, uneven > 0.5, skew, max(gain, 0.0))
+        return Description(components.correlation[number], uneven, skew, max(gain, 0.0))
 
 
 def _bounding_box(marks: NDArray[np.bool_]) -> tuple[slice, ...]:

@@ -4,7 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from anisotile.methods.base import NonNegative, Settings
+from anisotile.methods.profile import NoiseShape
+from anisotile.methods.settings import NonNegative, Settings
 
 Rho = Annotated[float, Field(ge=0, le=0.9)]
 _Weight = Annotated[float, Field(ge=-1, le=1)]
@@ -21,6 +22,8 @@ class Components(Settings):
     """Each component's noise, over what it would be if no two channels shared theirs."""
     correlation: tuple[tuple[Rho, Rho], ...]
     """How each component's noise correlates between neighbours, as `[y, x]`."""
+    profiles: tuple[NoiseShape, ...] | None = None
+    """Each component's spectrum and skew, as in `noise.profile`. They stand in for `correlation`."""
 
     @property
     def joined(self) -> list[int]:
@@ -38,8 +41,8 @@ class Components(Settings):
 
         if {len(row) for row in self.rotation} != {len(self.joined)} - {0}:
             raise ValueError("each row of its rotation needs one weight for each of its scales that is not 0")
-        if not len(self.rotation) == len(self.levels) == len(self.correlation):
-            raise ValueError("its levels and correlation need one entry for each row of its rotation")
+        if {len(self.levels), len(self.correlation), len(self.profiles or self.levels)} != {len(self.rotation)}:
+            raise ValueError("its levels, correlation and profiles need one entry for each row of its rotation")
         rows = np.reshape(self.rotation, (len(self.rotation), len(self.joined)))
         if (np.abs(np.einsum("ic,jc->ij", rows, rows) - np.eye(len(rows))) > 0.01).any():
             raise ValueError("the rows of its rotation must be orthonormal")

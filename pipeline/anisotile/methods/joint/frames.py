@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.kernels.trained.weights import Correlation
+from anisotile.kernels.trained.noise import Description
 from anisotile.methods.base import Floats
 from anisotile.methods.joint.planes import blurred, left_by_blur, radius
 
@@ -54,7 +54,7 @@ class _Links(NamedTuple):
 
 
 def pooled_frames(
-    values: Floats, level: Floats, origin: tuple[int, ...], wanted: slice, correlation: Correlation, speckle: bool
+    values: Floats, level: Floats, origin: tuple[int, ...], wanted: slice, noise: Description, speckle: bool
 ) -> Iterator[tuple[Floats, Floats]]:
     """For each wanted frame of (T, Y, X): its change, and the noise level that is left. Both are finite.
 
@@ -62,7 +62,7 @@ def pooled_frames(
     """
     if level.ndim == 1:
         level = np.broadcast_to(np.broadcast_to(level, values.shape[1:]).copy(), values.shape)
-    chain = _Chain(values, level, (origin[1] % CELL, origin[2] % CELL), correlation)
+    chain = _Chain(values, level, (origin[1] % CELL, origin[2] % CELL), noise)
     # A frame is ready once all the links of the frames that it is linked to are known.
     for first in range(max(wanted.start - 2 * SPAN, 0), wanted.stop + SPAN):
         for last in range(max(first + 1, wanted.start - SPAN), min(first + SPAN + 1, len(values))):
@@ -75,8 +75,8 @@ def pooled_frames(
 class _Chain:
     """The links between the frames that are under way."""
 
-    def __init__(self, values: Floats, levels: Floats, corner: tuple[int, int], correlation: Correlation) -> None:
-        self.values, self.levels, self.corner, self.correlation = values, levels, corner, correlation
+    def __init__(self, values: Floats, levels: Floats, corner: tuple[int, int], noise: Description) -> None:
+        self.values, self.levels, self.corner, self.noise = values, levels, corner, noise
         self.links: dict[tuple[int, int], _Links] = {}
         self.guides: dict[int, _Pair] = {}
         #: At each pixel of a frame: 1 plus its links' conductances, and their sum times the noise that is in common.
@@ -89,7 +89,7 @@ class _Chain:
         for t in {first, last} - self.guides.keys():
             self.guides[t] = _guide(self.values[t], self.corner)
         frames, levels = ((planes[first], planes[last]) for planes in (self.values, self.levels))
-        link, common = _linked(frames, levels, (self.guides[first], self.guides[last]), self.corner, self.correlation)
+        link, common = _linked(frames, levels, (self.guides[first], self.guides[last]), self.corner, self.noise)
         self.links[first, last] = link
         for sums, added in ((self.totals, link.conductance), (self.commons, link.conductance * common)):
             add_at_ends(sums[first], sums[last], link.shifts, added, self.corner, CELL)
@@ -135,7 +135,7 @@ def _linked(
     levels: _Pair,
     guides: tuple[_Pair, _Pair],
     corner: tuple[int, int],
-    correlation: Correlation,
+    noise: Description,
 ) -> tuple[_Links, Floats]:
     """The links between two frames, and the share of the noise that is the same at both ends of each."""
     from anisotile.kernels.filters.motion import differences, match_cells
@@ -146,7 +146,7 @@ def _linked(
     # Both are 1 for noise alone. A faint but wide change shows in the second only.
     energy = blurred(np.square(apart), _WINDOW, holes=True)
     slow = blurred(np.square(blurred(apart, _SLOW, holes=True)), _SLOW_WINDOW, holes=True)
-    slow /= left_by_blur(correlation, _SLOW)
+    slow /= left_by_blur(noise, _SLOW)
     excess = np.maximum(energy - 1.15, 0) / 0.8 + np.maximum(slow - 1.5, 0) / 1.5
     conductance = np.fmax((9 - excess) / (9 + 9 * excess), 0)
     # Frames that differ by less than their noise have some of it in common, as with a fixed pattern.

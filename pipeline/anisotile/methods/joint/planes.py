@@ -1,9 +1,8 @@
 """Gaussian blurs within Y-X planes, and how much of the noise they leave."""
 
 import functools
-import math
 
-from anisotile.kernels.trained.weights import Correlation, autocorrelation
+from anisotile.kernels.trained.noise import Description, filtered_variance
 from anisotile.methods.base import Floats, Grid
 from anisotile.methods.blur import blur_taps
 
@@ -19,14 +18,10 @@ def radius(sigma: float) -> int:
 
 
 @functools.lru_cache(1024)
-def left_by_blur(correlation: Correlation, sigma: float) -> float:
+def left_by_blur(noise: Description, sigma: float) -> float:
     """The share of the noise's variance."""
     half = _taps(sigma)[0]
-    taps, share = [*half[:0:-1], *half], 1.0
-    for rho in correlation:
-        lags = autocorrelation(rho, len(taps)).tolist()
-        share *= math.fsum(a * b * lags[abs(i - j)] for i, a in enumerate(taps) for j, b in enumerate(taps))
-    return share
+    return filtered_variance(noise, (*half[:0:-1], *half))
 
 
 @functools.cache

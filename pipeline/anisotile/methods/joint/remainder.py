@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.kernels.trained.weights import Correlation
+from anisotile.kernels.trained.noise import Description
 from anisotile.methods.base import Floats
 from anisotile.methods.joint.planes import blurred, left_by_blur
 
@@ -33,24 +33,24 @@ class Remainder:
         missing: NDArray[np.bool_],
         variance: Floats,
         degrees: int,
-        correlations: Sequence[Correlation],
+        noises: Sequence[Description],
     ) -> None:
         np.copyto(bands, 0, where=missing)
-        self.bands, self.correlations = bands, correlations
+        self.bands, self.noises = bands, noises
         self.variance = np.maximum(np.where(missing, 0, variance), 1e-20)
         self.narrow, self.wide = _Exchange(missing, _NARROW, bands), _Exchange(missing, _WIDE[missing.ndim], bands)
         chance = 1.1 + 3 * math.sqrt(2 / degrees)
         self.narrow.limit(bands, self.variance * chance)
-        left = math.fsum(_left_by_narrow(own) for own in correlations) / len(bands)
+        left = math.fsum(_left_by_narrow(own) for own in noises) / len(bands)
         self.wide.limit((band + self._first(i) for i, band in enumerate(bands)), self.variance * (chance * left))
 
     def change(self, number: int) -> Floats:
         """What to add to one band."""
-        first, share = self._first(number), _left_by_narrow(self.correlations[number]) / len(self.bands)
+        first, share = self._first(number), _left_by_narrow(self.noises[number]) / len(self.bands)
         return first + self.wide.change(self.bands[number] + first, self.variance * share)
 
     def _first(self, number: int) -> Floats:
-        share = left_by_blur(self.correlations[number], _POOLED) / len(self.bands)
+        share = left_by_blur(self.noises[number], _POOLED) / len(self.bands)
         return self.narrow.change(self.bands[number], self.variance * share)
 
 
@@ -78,6 +78,6 @@ class _Exchange:
         return weights * (blurred(weights * band, self.sigma) - spread * band)
 
 
-def _left_by_narrow(correlation: Correlation) -> float:
+def _left_by_narrow(noise: Description) -> float:
     # Twice as much, as there is along a border.
-    return 2 * left_by_blur(correlation, _NARROW)
+    return 2 * left_by_blur(noise, _NARROW)

@@ -1,15 +1,16 @@
 """The noise that was measured at each brightness, and its model, as coordinates for a small SVG chart."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from anisotile.methods.noise import StageNoise
+from anisotile.methods.profile import NoiseProfile
 from anisotile.preview.report.residual import deviation
+from anisotile.resolve.estimator import estimate
 from anisotile.resolve.noise import ChannelNoise
-from anisotile.resolve.noise.correlation import WHITE, Autocorrelation
-from anisotile.resolve.noise.speckle import Speckle
-from anisotile.resolve.noise.survey import surveyed
 from anisotile.resolve.sampling.patches import Values
 
 #: The plotting area, in the chart's own units.
@@ -26,17 +27,16 @@ class Chart:
 
 
 def measured_curve(noise: ChannelNoise, windows: Values) -> tuple[Values, Values]:
-    """Bins of brightness and the standard deviation in each, from a sample's intensities."""
-    rho = (0.0, 0.0) if isinstance(noise.correlation, str) else noise.correlation
-    if noise.model == "speckle":
-        return Speckle(windows).curve(correlated=any(rho))
-    survey = surveyed(windows)
-    correlation = WHITE
-    if any(rho):
-        correlation = survey.correlation if survey.fit and survey.fit.found else Autocorrelation(rho)
-    levels = survey.levels(correlation)
-    curve = (levels.usual if noise.uneven is True and levels.enough else levels.even).curve
-    return curve.mean, np.sqrt(curve.variance)
+    """Bins of brightness and the standard deviation in each, from the profile or else a sample's intensities."""
+    found = None if isinstance(noise.profile, NoiseProfile) else estimate(windows, noise.model == "speckle")
+    profile = found.profile if found else noise.profile
+    if not isinstance(profile, NoiseProfile):
+        return np.empty(0), np.empty(0)
+    values, sigmas = np.array(profile.values), np.array(profile.sigmas)
+    if not profile.looks:
+        return values, sigmas
+    means = np.exp(values - StageNoise("speckle", looks=profile.looks).log_bias)
+    return means, means * sigmas / profile.typical / math.sqrt(profile.looks)
 
 
 def chart(noise: ChannelNoise, windows: Values) -> Chart | None:

@@ -15,7 +15,7 @@ from anisotile.preview.report.chart import Chart, chart
 from anisotile.preview.report.residual import Residual, residual
 from anisotile.preview.view import Picture, Viewport
 from anisotile.resolve.job import Job
-from anisotile.resolve.noise import Channel, ChannelNoise, described
+from anisotile.resolve.noise import Channel, ChannelNoise, described, noise_in_words
 from anisotile.resolve.sampling.patches import Values
 from anisotile.resolve.sampling.sample import take_sample
 
@@ -82,7 +82,7 @@ def channel_details(job: Job, roi: Roi | None) -> list[ChannelDetails]:
         own = regions(slice(index, index + 1))
         found.append(
             ChannelDetails(
-                channel_name(job, channel), own, noise.in_words(), chart(noise, windows), residual(noise, pairs)
+                channel_name(job, channel), own, noise_in_words(noise), chart(noise, windows), residual(noise, pairs)
             )
         )
     return found
@@ -92,7 +92,7 @@ def full_noise(job: Job, channel: int, windows: Values) -> ChannelNoise:
     """The noise that the job was told. What its methods did not need to know is measured on these intensities."""
     noise = job.noise[channel]
     if (noise.sigma, noise.gain, noise.looks) == (None, None, None) and noise.model != "speckle":
-        noise = ChannelNoise(None, correlation="auto", uneven="auto")
+        noise = ChannelNoise(None, correlation="auto", uneven="auto", profile="auto")
     return described(noise, Channel(lambda: windows, 1))
 
 

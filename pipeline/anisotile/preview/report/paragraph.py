@@ -7,6 +7,7 @@ from anisotile.methods.base import Stage
 from anisotile.resolve.advice import LISTED
 from anisotile.resolve.findings import stage_in_words
 from anisotile.resolve.job import Job
+from anisotile.resolve.noise import noise_in_words
 
 
 def methods_paragraph(job: Job, measured: bool, count: int = 1) -> str:
@@ -25,9 +26,9 @@ def _noise(job: Job, measured: bool) -> Iterator[str]:
         yield f"The noise of each of the {len(known)} channels was {source}."
     elif len(job.noise) > 1 and known:
         yield f"The noise of each channel was {source}."
-        yield from (f"Channel {number}: {noise.in_words()}." for number, noise in known.items())
+        yield from (f"Channel {number}: {noise_in_words(noise)}." for number, noise in known.items())
     else:
-        yield from (f"The noise was {source}: {noise.in_words()}." for noise in known.values())
+        yield from (f"The noise was {source}: {noise_in_words(noise)}." for noise in known.values())
     if job.program.scale != "intensity":
         stored = "decibels" if job.program.scale == "db" else "amplitudes"
         yield f"The values were converted from {stored} to intensities and back."

@@ -49,8 +49,7 @@ def residual(noise: ChannelNoise, pairs: Sequence[tuple[Picture, Picture]]) -> R
     energies = np.concatenate([block_means(np.square(score), side).ravel() for score in scores])
     energies = energies[np.isfinite(energies)]
     # Noise that is correlated, or has the tails of a few photons or looks, varies more from square to square.
-    rho = (0.0, 0.0) if isinstance(noise.correlation, str) else noise.correlation
-    independent = side**2 / math.prod((1 + one**2) / (1 - one**2) for one in rho)
+    independent = side**2 / math.prod((1 + one**2) / (1 - one**2) for one in noise.known_correlation)
     limit = max(_LOUD, 1 + 4 * math.sqrt(_variance_of_squares(noise, pairs) / independent))
     # The level of uneven noise is an average, of which some parts have several times the variance.
     loud = float(np.mean(energies > limit)) if energies.size and noise.uneven is not True else 0.0
@@ -72,9 +71,8 @@ def deviation(noise: ChannelNoise, brightness: Picture, floor: bool = False) -> 
     """The noise's standard deviation by its model. With `floor`, shot noise is at least that of a third of a photon."""
     if noise.model == "speckle":
         return np.abs(brightness) / math.sqrt(noise.looks or math.inf)
-    if noise.model == "poisson" and noise.gain:
-        return np.sqrt(np.maximum(noise.gain * brightness + (noise.offset or 0), floor * noise.gain**2 / 3))
-    return np.full(brightness.shape, noise.sigma or 0.0)
+    gain = noise.gain or 0 if noise.model == "poisson" else 0
+    return np.maximum(noise.level_at(brightness), floor * gain / math.sqrt(3))
 
 
 def _variance_of_squares(noise: ChannelNoise, pairs: Sequence[tuple[Picture, Picture]]) -> float:

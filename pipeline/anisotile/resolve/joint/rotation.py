@@ -7,12 +7,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from anisotile.kernels.trained.noise import filtered_variance
 from anisotile.methods.base import Floats
 from anisotile.methods.joint.components import Components
-from anisotile.methods.noise import NoiseProfile
+from anisotile.methods.noise import StageNoise
 from anisotile.resolve.estimate import significant
-from anisotile.resolve.joint.sharing import SLOW, ComponentNoise
-from anisotile.resolve.noise.correlation import Autocorrelation
+from anisotile.resolve.joint.component_noise import with_noise
 from anisotile.resolve.sampling.patches import SIZE, Values, cosines
 
 #: Up to this many channels keep all their components.
@@ -24,14 +24,16 @@ _MOST_VALUES = 4_000_000
 #: A channel is left out if it would raise the share of the pixels that lack some channel past this.
 _MOST_INCOMPLETE = 0.4
 #: Rotating channels whose detail correlates less gains nothing, and lets one show in the other.
-#: Shared noise makes any channels look related, so then the second applies.
+#: Shared noise makes any channels look related, so between two whose finest grain correlates the second applies.
 _RELATED = 0.5, 0.8
 #: In units of the noise's energy: an edge that needs no help, and what may be undeclared fill.
 _STRONG, _WILD = 30.0, 1e4
+_FREQUENCY = np.add.outer(np.arange(SIZE), np.arange(SIZE)).ravel()
+_SLOW = (_FREQUENCY > 0) & (_FREQUENCY <= 4)
 
 
-def measured_components(windows: Sequence[Floats], noises: Sequence[NoiseProfile]) -> Components:
-    """From windows (channel, *spatial). No channel takes part if no two would gain."""
+def measured_components(windows: Sequence[Floats], noises: Sequence[StageNoise], given: bool) -> Components:
+    """From windows (channel, *spatial). No channel takes part if no two would gain. `given` is for `with_noise`."""
     every = np.zeros(len(noises))
     apart = Components(scales=every.tolist(), rotation=(), levels=(), correlation=())
     pixels, overlap = _patches(windows, noises)
@@ -42,27 +44,18 @@ def measured_components(windows: Sequence[Floats], noises: Sequence[NoiseProfile
     pixels -= np.median(pixels[:, :, 0], axis=1)[:, None, None]
     pixels /= scales[:, None, None]
     coefficients = (cosines(SIZE) @ pixels.reshape(-1, SIZE, SIZE) @ cosines(SIZE).T).reshape(pixels.shape)
-    noises = [noises[index] for index in joined]
     if len(joined) > _FEW:
         members, rotation = np.arange(len(joined)), _rounded(_leading(coefficients, overlap))
-        noise = ComponentNoise(rotation, coefficients, [own.correlation for own in noises])
     else:
-        covariance, _ = _covariance(coefficients[:, :, SLOW], _STRONG)
-        for related in _RELATED:
-            members, rotation = _by_groups(covariance, noises, related)
-            if not len(members):
-                return apart
-            noise = ComponentNoise(rotation, coefficients[members], [noises[i].correlation for i in members])
-            if not noise.shared:
-                break
-        if noise.is_entangled:
-            return apart
-    levels, correlation = noise.described()
+        covariance, _ = _covariance(coefficients[:, :, _SLOW], _STRONG)
+        members, rotation = _by_groups(covariance, [noises[index] for index in joined], _share_noise(coefficients))
+    if not len(members):
+        return apart
     every[joined[members]] = scales[members]
-    return Components(scales=every.tolist(), rotation=rotation.tolist(), levels=levels, correlation=correlation)
+    return with_noise(every, rotation, windows, noises, given)
 
 
-def _patches(windows: Sequence[Floats], noises: Sequence[NoiseProfile]) -> tuple[Values, float]:
+def _patches(windows: Sequence[Floats], noises: Sequence[StageNoise]) -> tuple[Values, float]:
     """(channel, patch, pixel) as the channels are diffused, and how many patches cover each pixel."""
     images = [
         image for window in windows for image in window.reshape(len(window), -1, *window.shape[-2:]).swapaxes(0, 1)
@@ -79,7 +72,7 @@ def _patches(windows: Sequence[Floats], noises: Sequence[NoiseProfile]) -> tuple
     return pixels, max(SIZE / stride, 1) ** 2
 
 
-def _usable(pixels: Values, noises: Sequence[NoiseProfile]) -> tuple[NDArray[np.intp], Values]:
+def _usable(pixels: Values, noises: Sequence[StageNoise]) -> tuple[NDArray[np.intp], Values]:
     """The channels that have noise and cover most of the scene, and their patches with nodata filled."""
     gaps = np.isnan(pixels)
     missing = gaps.mean(axis=2)
@@ -106,10 +99,10 @@ def _covering(gaps: NDArray[np.bool_], channels: NDArray[np.intp]) -> NDArray[np
     return np.sort(order[incomplete <= _MOST_INCOMPLETE])
 
 
-def _scale(noise: NoiseProfile, pixels: Values) -> float:
+def _scale(noise: StageNoise, pixels: Values) -> float:
     """A channel's typical noise level."""
     if noise.model != "poisson":
-        return significant(noise.level or 1.0)
+        return significant(noise.profile.rms if noise.profile else noise.level or 1.0)
     means = pixels.mean(axis=1)
     brightness = means.clip(*np.percentile(means, (2, 98))).mean()
     return significant(math.sqrt(max(noise.gain * brightness + noise.offset, 0.03 * noise.gain**2)))
@@ -134,7 +127,7 @@ def _leading(coefficients: Values, overlap: float) -> Values:
     """The components that stand above the rest by more than chance would: past the Marchenko-Pastur edge."""
     # What these components miss is blurred, so they must span the patches' means too.
     means = coefficients[:, :, :1] - np.median(coefficients[:, :, :1], axis=1, keepdims=True)
-    covariance, samples = _covariance(np.concatenate([means, coefficients[:, :, SLOW]], axis=2), _WILD)
+    covariance, samples = _covariance(np.concatenate([means, coefficients[:, :, _SLOW]], axis=2), _WILD)
     variances, rows = _principal(covariance)
     left = np.arange(len(variances), 0, -1)
     edge = 1.3 * (1 + np.sqrt(left * overlap / samples)) ** 2 * np.cumsum(variances[::-1])[::-1] / left
@@ -144,19 +137,31 @@ def _leading(coefficients: Values, overlap: float) -> Values:
     return rows[: min(count, max(_MOST_WEIGHTS // len(rows), _FEWEST_KEPT))]
 
 
-def _by_groups(covariance: Values, noises: Sequence[NoiseProfile], related: float) -> tuple[NDArray[np.intp], Values]:
+def _by_groups(
+    covariance: Values, noises: Sequence[StageNoise], shared: NDArray[np.bool_]
+) -> tuple[NDArray[np.intp], Values]:
     """The channels that share their detail with another, and a rotation that mixes only those that do."""
-    floor = np.array(
-        [Autocorrelation(noise.correlation).spectrum((SIZE, SIZE)).ravel()[SLOW].mean() for noise in noises]
-    )
+    wave = tuple(cosines(SIZE)[1].tolist())
+    floor = np.array([filtered_variance(noise.description, wave) for noise in noises])
     detail = np.sqrt(np.maximum(np.diag(covariance) - floor, 0.1 * floor))
-    linked = (np.abs(covariance) > related * np.outer(detail, detail)) | np.eye(len(detail), dtype=bool)
+    linked = (np.abs(covariance) > np.take(_RELATED, shared) * np.outer(detail, detail)) | np.eye(
+        len(detail), dtype=bool
+    )
     linked = np.linalg.matrix_power(linked, len(linked))
     members = np.flatnonzero(linked.sum(axis=1) > 1)
     rotation = np.zeros_like(covariance)
     for group in {tuple(np.flatnonzero(row)) for row in linked}:
         rotation[np.ix_(group, group)] = _principal(covariance[np.ix_(group, group)])[1]
     return members, _rounded(rotation[np.ix_(members, members)])
+
+
+def _share_noise(coefficients: Values) -> NDArray[np.bool_]:
+    """For each two channels: whether their finest grain correlates where the scene is calmest."""
+    energy = np.square(coefficients[:, :, _SLOW]).mean(axis=(0, 2))
+    calm = coefficients[:, np.argsort(energy, kind="stable")[: max(len(energy) // 4, 24)]]
+    rows = calm[:, :, _FREQUENCY > 4].reshape(len(calm), -1)
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30)
+    return np.asarray(np.einsum("ip,jp->ij", rows, rows) > 0.4)
 
 
 def _rounded(rotation: Values) -> Values:

@@ -10,7 +10,8 @@ import numpy as np
 from anisotile.caching import cached_property
 from anisotile.kernels.anscombe import anscombe
 from anisotile.methods.base import NoiseModel, Stabiliser
-from anisotile.methods.noise import MOST_LOOKS, NoiseProfile
+from anisotile.methods.noise import MOST_LOOKS, StageNoise
+from anisotile.methods.profile import NoiseProfile
 from anisotile.resolve import estimate
 from anisotile.resolve.estimate import significant
 from anisotile.resolve.noise.remarks import Remarks
@@ -75,11 +76,58 @@ class ChannelNoise:
     gain: float | None = None
     offset: float | None = None
     looks: float | None = None
+    baseline: float | None = None
+    read: float | None = None
     _: KW_ONLY
     correlation: tuple[float, float] | Literal["auto", "measure"] = (0.0, 0.0)
     uneven: bool | Literal["auto"] = False
-    #: None unless it was settled for a method that is told those two.
+    profile: NoiseProfile | Literal["auto", "none"] | None = None
+    #: None until the noise is settled for the trained method.
     remarks: Remarks | None = None
+
+    @property
+    def has_camera(self) -> bool:
+        """Whether any figure of shot noise is known."""
+        return (self.gain, self.offset, self.baseline, self.read) != (None,) * 4
+
+    @property
+    def has_level(self) -> bool:
+        """Whether any figure of the level is known."""
+        return self.has_camera or (self.sigma, self.looks) != (None, None)
+
+    @property
+    def known_correlation(self) -> tuple[float, float]:
+        return (0.0, 0.0) if isinstance(self.correlation, str) else self.correlation
+
+    @property
+    def needs_estimate(self) -> bool:
+        """Whether the trained method needs anything that is not known."""
+        if isinstance(self.profile, NoiseProfile):
+            return self.uneven == "auto" and not self.has_level
+        if self.model == "speckle":
+            return self.looks is None or isinstance(self.correlation, str)
+        if self.model == "poisson" or (self.model is None and self.has_camera):
+            return not self._has_line or isinstance(self.correlation, str)
+        return self.sigma is None or (self.sigma > 0 and isinstance(self.correlation, str))
+
+    @property
+    def _has_line(self) -> bool:
+        return self.gain is not None and (self.offset is not None or None not in (self.baseline, self.read))
+
+    def without_level(self) -> "ChannelNoise":
+        """With all that a profile decides left open."""
+        model = self.model if self.model == "speckle" else None
+        return ChannelNoise(model, correlation="auto", uneven=self.uneven, profile=self.profile, remarks=self.remarks)
+
+    def shot_noise(self, curve: estimate.Curve, digits: int = 4) -> tuple[float, float]:
+        """The gain and offset that fit a curve, and keep the figures that are known."""
+        if self.baseline is None:
+            return estimate.shot_noise(curve, self.gain, self.offset, digits)
+        lit = replace(curve, mean=curve.mean - self.baseline)
+        gain, dark = estimate.shot_noise(lit, self.gain, None if self.read is None else self.read * self.read)
+        if dark < 0:
+            gain, dark = estimate.shot_noise(lit, self.gain, 0.0)
+        return gain, significant(dark - gain * self.baseline, 12)
 
     @property
     def stabiliser(self) -> Stabiliser:
@@ -88,11 +136,14 @@ class ChannelNoise:
         return Stabiliser("speckle" if self.model == "speckle" else "gaussian")
 
     @property
-    def profile(self) -> NoiseProfile:
-        """The settled noise, with only the numbers that its model uses."""
+    def for_stage(self) -> StageNoise:
+        """The settled noise, with only the numbers that decide the pixels."""
         assert not isinstance(self.correlation, str)
         own = self.stabiliser
-        noise = NoiseProfile(own.model, correlation=self.correlation, uneven=self.uneven is True)
+        if isinstance(profile := self.profile, NoiseProfile):
+            model: NoiseModel = "speckle" if profile.looks else "gaussian"
+            return StageNoise(model, looks=profile.looks or MOST_LOOKS, uneven=self.uneven is True, profile=profile)
+        noise = StageNoise(own.model, correlation=self.correlation, uneven=self.uneven is True)
         if own.model == "poisson":
             return replace(noise, gain=own.gain, offset=own.offset)
         if own.model == "speckle":
@@ -102,14 +153,14 @@ class ChannelNoise:
     def with_stabiliser(self, channel: Channel) -> "ChannelNoise":
         """Settle the model, and what its stabiliser needs."""
         model = self.model
-        if model is None and (self.gain is not None or self.offset is not None):
+        if model is None and self.has_camera:
             model = "poisson"
         if model is None:
             model = "poisson" if self.sigma is None and estimate.is_shot_noise(channel.curve) else "gaussian"
         if model != "poisson" or (self.gain is not None and self.offset is not None):
             return replace(self, model=model)
-        gain, offset = estimate.shot_noise(channel.curve, self.gain, self.offset)
-        if gain <= 0 or (self.gain is None and self.offset is None and len(channel.curve.mean) < 2):
+        gain, offset = self.shot_noise(estimate.NO_CURVE if self._has_line else channel.curve)
+        if gain <= 0 or (not self.has_camera and len(channel.curve.mean) < 2):
             # The variance does not grow with brightness, which is Gaussian noise by another name.
             return replace(self, model="gaussian", offset=None)
         return replace(self, model=model, gain=gain, offset=offset)
@@ -128,11 +179,15 @@ class ChannelNoise:
             return 1 / math.sqrt(self.looks) if self.looks and self.looks < MOST_LOOKS else 0.0
         return 1.0 if stabiliser.model == "poisson" else self.sigma or 0.0
 
-    def level_at(self, brightness: float) -> float:
-        """The standard deviation of Gaussian or shot noise, in the image's units."""
+    def level_at(self, brightness: Values | float) -> Values:
+        """The standard deviation of noise that is not speckle, in the image's units."""
+        if isinstance(profile := self.profile, NoiseProfile):
+            darkest, ramps = profile.segments()
+            rises = (slope * np.clip((brightness - start) / profile.typical, 0, width) for start, width, slope in ramps)
+            return np.asarray(profile.typical * np.sqrt(np.maximum(darkest + sum(rises), 0)))
         if self.model == "poisson":
-            return math.sqrt(max((self.gain or 0) * brightness + (self.offset or 0), 0))
-        return self.sigma or 0.0
+            return np.asarray(np.sqrt(np.maximum((self.gain or 0) * brightness + (self.offset or 0), 0)))
+        return np.full(np.shape(brightness), self.sigma or 0.0)
 
     def has_level_of(self, other: "ChannelNoise") -> bool:
         return all(getattr(self, key) == getattr(other, key) for key in ("sigma", "gain", "offset", "looks"))
@@ -143,25 +198,6 @@ class ChannelNoise:
         if self.uneven is True:
             return False
         return self.looks == MOST_LOOKS if self.model == "speckle" else self.model != "poisson" and self.sigma == 0
-
-    def in_words(self) -> str:
-        if self.is_absent:
-            return "none found"
-        rho = (0, 0) if isinstance(self.correlation, str) else self.correlation
-        along = " and ".join(f"{value:g} along {axis}" for value, axis in zip(rho, "YX", strict=True) if value)
-        structure = [f"neighbours correlate by {along}"] * bool(along)
-        structure += ["it is uneven, so its level is measured round each pixel"] * (self.uneven is True)
-        return "; ".join([self._level_in_words(), *structure])
-
-    def _level_in_words(self) -> str:
-        if self.model == "poisson" and not self.gain:
-            return "shot noise"
-        if self.model == "poisson":
-            sign = "-" if (self.offset or 0) < 0 else "+"
-            return f"shot noise, with variance = {self.gain:g} * value {sign} {abs(self.offset or 0):.7g}"
-        if self.model == "speckle":
-            return f"speckle of {self.looks:g} look{'s' * (self.looks != 1)}" if self.looks else "speckle"
-        return f"Gaussian, with sigma {self.sigma:g}"
 
 
 def one_or_each(values: list[Any]) -> Any:

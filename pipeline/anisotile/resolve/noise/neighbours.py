@@ -1,4 +1,4 @@
-"""The noise of thousands of channels: some are surveyed, and the rest take a neighbour's, scaled to their own level."""
+"""The noise of thousands of channels: some are estimated, and the rest take a neighbour's at their own level."""
 
 import math
 from collections.abc import Sequence
@@ -11,26 +11,27 @@ from anisotile.resolve.estimate import significant
 from anisotile.resolve.noise.channel import Channel, ChannelNoise
 from anisotile.resolve.noise.description import OFFSET_DIGITS, described
 
-#: Up to the first number of channels, each is surveyed. Of more, about the second number are.
-_ALL_SURVEYED, _SOME_SURVEYED = 512, 128
+#: Up to the first number of channels, each is estimated. Of more, about the second number are, and none keeps a
+#: profile, which would make the config too large.
+ALL_ESTIMATED, _SOME_ESTIMATED = 512, 128
 #: A channel whose level differs from its neighbour's by more than this factor may have another kind of noise.
 _ALIKE = 4.0
 
 
-def surveyed_count(channels: int) -> int:
-    return channels if channels <= _ALL_SURVEYED else _SOME_SURVEYED
+def estimated_count(channels: int) -> int:
+    return channels if channels <= ALL_ESTIMATED else _SOME_ESTIMATED
 
 
 def each_described(given: Sequence[ChannelNoise], channels: Sequence[Channel]) -> list[ChannelNoise]:
     """`described` for every channel."""
-    if len(given) <= _ALL_SURVEYED:
+    if len(given) <= ALL_ESTIMATED:
         return list(map(described, given, channels))
-    spacing, spare = -(-len(given) // _SOME_SURVEYED), _ALL_SURVEYED - _SOME_SURVEYED
+    spacing, spare = -(-len(given) // _SOME_ESTIMATED), ALL_ESTIMATED - _SOME_ESTIMATED
     found: list[ChannelNoise] = []
     model, model_level = 0, 0.0
     for index, (asked, channel) in enumerate(zip(given, channels, strict=True)):
         # With a level of its own in the config, a channel has nothing to take from another.
-        if asked.remarks or (asked.sigma, asked.gain, asked.offset, asked.looks) != (None,) * 4:
+        if asked.remarks or asked.has_level or asked.profile:
             found.append(_with_given_level(asked, channel, found[-1] if index % spacing else None))
             continue
         if index % spacing and asked == given[model]:
@@ -64,7 +65,7 @@ def _relative_level(channel: Channel, noise: ChannelNoise) -> float:
     if not rough.any():
         return 0.0
     brightness = float(np.nanmean(values))
-    expected = abs(brightness) if noise.model == "speckle" else noise.level_at(brightness)
+    expected = abs(brightness) if noise.model == "speckle" else float(noise.level_at(brightness))
     return float(rough.mean()) / (expected or 1.0)
 
 

@@ -1,61 +1,75 @@
-"""What a survey saw that does not reach the pixels, but that the user may want to act on."""
+"""What the estimator saw that does not reach the pixels, but that the user may want to act on."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from anisotile.resolve.noise.correlation import WHITE, Autocorrelation
-from anisotile.resolve.noise.levels import NoiseLaw
-from anisotile.resolve.noise.speckle import Speckle
-from anisotile.resolve.noise.survey import Survey
+from anisotile.methods.profile import NoiseProfile
+from anisotile.resolve.estimator import Estimate
+from anisotile.resolve.noise.plain import nearest_correlation
+from anisotile.resolve.sampling.patches import Values
+from anisotile.resolve.sampling.spikes import Spikes
 
-Misfit = Literal["rows", "columns", "oversampled", "doubtful", "correlated", "additive"]
+Trouble = Literal["rows", "columns", "faint", "doubtful", "correlated", "additive"]
+
+#: A lone pixel this many times the noise from its neighbours is counted as a fault.
+_FAULTY = 7
+#: From this `doubt`, and under this `prominence`, the user is told.
+_DOUBTFUL, _FAINT = 0.35, 0.2
+#: Lines show as stripes where their band has this many times the power of those beside it: at 0.6 of the other noise.
+_STRIPED = 6
 
 
 @dataclass(frozen=True)
 class Remarks:
-    #: The median brightness of the patches.
-    brightness: float = 0.0
+    #: The sample's median brightness, if it was read.
+    brightness: float | None = None
     hot_share: float = 0.0
     multiplicative: bool = False
-    #: How the noise differs from its description, if it does.
-    misfit: Misfit | None = None
+    trouble: Trouble | None = None
 
 
-def remarks(survey: Survey, level: NoiseLaw, correlation: Autocorrelation, may_correlate: bool) -> Remarks:
-    """`correlation` is the one that was accepted, and `may_correlate` whether the config allowed one."""
-    means = survey.levels(WHITE).patches.mean
-    if not len(means):
+def remarks(found: Estimate | None, windows: Values, taken_as_white: bool) -> Remarks:
+    if not (found and (profile := found.profile)):
         return Remarks()
-    multiplicative = survey.dark is None and _may_be_multiplicative(level) and survey.ends[0] > -0.05 * means.mean()
+    # Where texture hides the noise, lone pixels are roofs and small clouds, and the level's rise says little.
+    clear = found.prominence >= _FAINT and not profile.looks
     return Remarks(
-        float(np.median(means)),
-        survey.hot_share,
-        bool(multiplicative and Speckle(survey.images).is_likely),
-        _misfit(survey, correlation, may_correlate),
+        (profile.values[3] + profile.values[4]) / 2,
+        _hot_share(profile, windows) if clear and found.hot_pixels else 0.0,
+        clear and (found.speckled or _is_proportional(profile)),
+        _trouble(found, profile, taken_as_white),
     )
 
 
-def _may_be_multiplicative(level: NoiseLaw) -> bool:
-    """A quick test: the noise is strong, and its share of the signal falls far less than shot noise's does."""
-    curve = level.curve
-    if len(curve.mean) < 2 or curve.mean[0] <= 0:
+def _is_proportional(profile: NoiseProfile) -> bool:
+    """Whether the noise is a large and constant share of the value. The estimator does not see where 0 is."""
+    values, sigmas = np.array([profile.values, profile.sigmas])[:, 3:-2]
+    if values[0] <= 0 or values[-1] < 1.3 * values[0]:
         return False
-    slope = np.polyfit(np.log(curve.mean), np.log(curve.variance), 1)[0]
-    return bool(slope > 1.3 and np.median(curve.variance / curve.mean**2) > 0.02)
+    shares, slope = sigmas / values, np.polyfit(np.log(values), np.log(sigmas), 1)[0]
+    return bool(abs(slope - 1) < 0.2 and 0.1 < shares.max() < 1.4 * shares.min())
 
 
-def _misfit(survey: Survey, correlation: Autocorrelation, may_correlate: bool) -> Misfit | None:
-    if lines := survey.striped_axis(correlation):
-        return lines
-    if correlation != WHITE or (fit := survey.fit) is None:
-        return None
-    if not may_correlate and survey.is_correlated:
-        return "correlated"
-    if survey.is_oversampled:
-        return "oversampled"
-    if not (may_correlate and fit.found) or fit.sure:
-        return None
-    enlarged = min(fit.correlation.rho) > 0.85 and fit.evenness > 0.78
-    return "doubtful" if enlarged or fit.advantage > 12 or survey.has_jpeg_blocks else None
+def _hot_share(profile: NoiseProfile, windows: Values) -> float:
+    spikes = Spikes.of(windows.reshape(-1, *windows.shape[-2:]))
+    count = np.count_nonzero(
+        np.abs(spikes.heights) > _FAULTY * np.interp(spikes.ground, profile.values, profile.sigmas)
+    )
+    return float(count / np.count_nonzero(~np.isnan(windows))) if count > 2 else 0.0
+
+
+def _trouble(found: Estimate, profile: NoiseProfile, taken_as_white: bool) -> Trouble | None:
+    if profile.looks and not found.speckled:
+        return "additive"
+    if found.prominence < _FAINT:
+        return "faint"
+    if profile.doubt > _DOUBTFUL:
+        return "doubtful"
+    powers = np.array(profile.spectrum)
+    lines: dict[Trouble, Values] = {"rows": powers, "columns": powers.T}
+    for name, own in lines.items():
+        if own[2:5, 0].mean() > _STRIPED * own[2:5, 2].mean():
+            return name
+    return "correlated" if taken_as_white and max(nearest_correlation(profile)) > 0.25 else None

@@ -140,13 +140,16 @@ def _all_within(marks: NDArray[np.bool_], shape: tuple[int, int]) -> NDArray[np.
     return marks
 
 
-def is_fill(images: Values) -> NDArray[np.bool_]:
-    if min(images.shape[1:]) < FLAT:
+def is_fill(images: Values, side: int = FLAT) -> NDArray[np.bool_]:
+    """The pixels in any square of this side that holds one value."""
+    if min(images.shape[1:]) < side:
         return np.zeros(images.shape, bool)
-    level = _all_within(images[:, :, 1:] == images[:, :, :-1], (FLAT, FLAT - 1))
-    level &= _all_within(images[:, 1:] == images[:, :-1], (FLAT - 1, FLAT))
-    around = np.pad(~level, ((0, 0), (FLAT - 1,) * 2, (FLAT - 1,) * 2), constant_values=True)
-    return ~_all_within(around, (FLAT, FLAT))
+    level = _all_within(images[:, :, 1:] == images[:, :, :-1], (side, side - 1))
+    if not level.any():
+        return np.zeros(images.shape, bool)
+    level &= _all_within(images[:, 1:] == images[:, :-1], (side - 1, side))
+    around = np.pad(~level, ((0, 0), (side - 1,) * 2, (side - 1,) * 2), constant_values=True)
+    return ~_all_within(around, (side, side))
 
 
 def _product(rows: Values, matrix: NDArray[np.floating]) -> Values:
