@@ -120,6 +120,35 @@ def lagging(values: Pixels, rho: float) -> Pixels:
     return signal.lfilter([1 - rho], [1, -rho], values, zi=rho * values[..., :1])[0]
 
 
+def doubled(image: Pixels) -> Pixels:
+    """Enlarged by nearest neighbour."""
+    return image.repeat(2, -2).repeat(2, -1)
+
+
+def with_row_noise(noise: Noise, share: float) -> Noise:
+    """Each row also gets an offset, of this share of the noise in the darker half of the scene."""
+
+    def made(scene: Pixels, random: Generator) -> Case:
+        case = noise(scene, random)
+        level = (case.noisy - case.truth)[scene <= np.median(scene)].std()
+        return _case(case.noisy + random.normal(0, share * level, (*scene.shape[:-1], 1)), case.truth)
+
+    return made
+
+
+def tomogram(scene: Pixels, random: Generator, sigma: float = 25) -> Case:
+    """The noise that filtered back-projection makes of white noise, in a plane or in each Z-X section of a volume."""
+    from skimage.transform import iradon
+
+    sections, angles = scene[None] if scene.ndim == 2 else scene.swapaxes(0, 1), np.arange(0, 180, 1.0)
+    angles = angles if scene.ndim == 2 else angles[30:151:3]
+    side, (height, width) = max(sections.shape[1:]), sections.shape[1:]
+    sinograms = random.normal(size=(len(sections), 3 * side // 2, len(angles)))
+    noise = np.array([iradon(one, angles, side, "hann", circle=False)[:height, :width] for one in sinograms])
+    noise = noise[0] if scene.ndim == 2 else noise.swapaxes(0, 1)
+    return _case(255 * scene + sigma / noise.std() * noise, 255 * scene)
+
+
 def speckled(reflectivity: Pixels, random: Generator, looks: int, width: float | tuple[float, float] = 0) -> Pixels:
     """Intensities. The complex field is blurred by `width`, as in an oversampled product."""
     parts = [field(random, reflectivity.shape, width) for _ in range(2 * looks)]

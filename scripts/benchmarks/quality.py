@@ -11,7 +11,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 import anisotile
-from benchmarks import noises, samples
+from benchmarks import instruments, noises, samples
 from benchmarks.harness import Report
 from benchmarks.noises import Pixels
 from benchmarks.scores import best_blur, error_db, fitted_db, rms
@@ -32,6 +32,7 @@ def run(report: Report) -> None:
     volumes(report)
     pure_noise(report)
     spots(report)
+    instruments.run(report)
 
 
 def set12(report: Report, images: list[Pixels]) -> None:

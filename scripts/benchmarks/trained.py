@@ -11,7 +11,6 @@ from anisotile.kernels.simd.pointers import first
 from anisotile.kernels.simd.vectors import Array, register_length
 from anisotile.kernels.trained.products import add, add_times, load_run, store_run
 from anisotile.kernels.trained.weights import load_levels, multiply_adds
-from anisotile.methods import Trained
 from benchmarks.harness import Report, best_seconds
 
 SIGMA = 25
@@ -45,11 +44,29 @@ def run(report: Report) -> None:
         detail = f"{ours:.2f} s against {theirs:.2f} s"
         report.row(f"`denoise`, {title}, in the time of `denoise-tensor`", ours / theirs, at_most=most, detail=detail)
 
+    for title, pixels in (("2048²", image), ("128×256×256", volume)):
+        older = {"method": {"name": "trained", "weights": "general-1"}, "noise": {"model": "auto"}}
+        ours, theirs = best_seconds(
+            *(partial(anisotile.diffuse, pixels, config=own, workers=1) for own in ("denoise", older)), repeats=4
+        )
+        detail = f"{ours:.2f} s against {theirs:.2f} s"
+        report.row(
+            f"`denoise`, {title}, in the time of `general-1` with no profile",
+            ours / theirs,
+            at_most=1.05,
+            detail=detail,
+        )
+
     peak = partial(_only_multiply_add, np.zeros(64, np.float32), _ROUNDS)
     for title, pixels in (("2048²", image), ("128×256×256", volume)):
-        told = partial(anisotile.diffuse, pixels, config={"method": "trained", "noise": {"sigma": SIGMA}}, workers=1)
+        told = partial(
+            anisotile.diffuse,
+            pixels,
+            config={"method": {"name": "trained", "weights": "general-2"}, "noise": {"sigma": SIGMA}},
+            workers=1,
+        )
         ours, fastest = best_seconds(told, peak, repeats=4)
-        rate, most = multiply_adds(load_levels(Trained().weights, pixels.ndim)) * pixels.size / ours, peak() / fastest
+        rate, most = multiply_adds(load_levels("general-2", pixels.ndim)) * pixels.size / ours, peak() / fastest
         detail = f"{rate / 1e9:.1f} of {most / 1e9:.1f} billion a second; {ours / pixels.size * 1e9:.0f} ns a pixel"
         report.row(f"share of the multiply-add peak, {title}", 100 * rate / most, "%", at_least=50, detail=detail)
 
