@@ -13,7 +13,7 @@ from anisotile.config.check import checked
 from anisotile.config.draft import Draft
 from anisotile.config.fallback import with_tensor
 from anisotile.config.schema import Config
-from anisotile.errors import ConfigError, gathered_notices, notice
+from anisotile.errors import ConfigError, Notice, gathered_notices, notice
 from anisotile.execute import describes, earlier_record
 from anisotile.execute.state.record import own_version
 from anisotile.images.base import Image
@@ -50,8 +50,8 @@ def job_for(
     with gathered_notices() as notices, suppress(ConfigError):
         if describes(record, own := measure(), roi):
             kept = None
-    for text in [_kept_notice(output, record)] if kept else notices:
-        notice(text)
+    for one in [_kept_notice(output, record)] if kept else notices:
+        one.give()
     return kept or own
 
 
@@ -89,17 +89,18 @@ def container_config(
     # The release left its default out of the hash. A first image that is only copied says nothing of the others.
     hashed = _with_weights(given, weights, "auto")
     if digest(hashed) != record["settings_digest"] or not first.image.info.diffused_channels:
-        notice(_kept_notice(output, record))
+        _kept_notice(output, record).give()
         if "digest" not in record:
             method = "" if weights == "auto" else f", for the weights {weights}"
-            notice(f"The images that were not begun are measured anew{method}.")
+            notice("measured-anew", f"The images that were not begun are measured anew{method}.")
     return filled
 
 
-def _kept_notice(output: str, record: Record) -> str:
-    return (
+def _kept_notice(output: str, record: Record) -> Notice:
+    return Notice(
+        "earlier-release",
         f"{public_name(output)} holds work of anisotile {other_release(record)}, with other settings than this version "
-        "would choose. Those are kept for it. Once it is finished, --overwrite does it again with the new ones."
+        "would choose. Those are kept for it. Once it is finished, --overwrite does it again with the new ones.",
     )
 
 

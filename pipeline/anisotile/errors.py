@@ -2,9 +2,10 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 from anisotile.redaction import redact_chain, redact_record, redacted, redacted_parts
 
@@ -13,8 +14,6 @@ log = logging.getLogger("anisotile")
 log.addFilter(redact_record)
 #: As `extra` for a remark that is not about one image, and so is not dropped in a batch.
 ALWAYS_SHOWN = {"always_shown": True}
-#: The lists that gather this thread's notices, from the innermost out, and whether each passes them on.
-_gatherers: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("gatherers", default=())
 
 
 class Error(Exception):
@@ -49,24 +48,41 @@ def explained(error: BaseException) -> tuple[int, str]:
     return 1, f"{type(error).__name__}: {error}. This is a fault in anisotile; --debug shows where."
 
 
-def notice(text: str) -> None:
-    """Tell the user something they may want to act on."""
-    text = redacted(text)
-    for gathered, passes_on in _gatherers.get():
-        if text not in gathered:
-            gathered.append(text)
-        if not passes_on:
-            return
-    log.warning("%s", text)
+class Notice(NamedTuple):
+    """Something that the user may want to act on, and that does not stop the work."""
+
+    #: The same for all notices that differ only in their names and numbers.
+    code: str
+    text: str
+    #: Which of a run's several images it is about.
+    image: str | None = None
+
+    def give(self, logged: bool = True) -> None:
+        """Log it as a warning, unless `gathered_notices` holds it back."""
+        own = self._replace(text=redacted(self.text))
+        for gathered, passes_on in _gatherers.get():
+            gathered[own] = None
+            if not passes_on:
+                return
+        if logged:
+            log.warning("%s", own.text, extra={"notice": own})
+
+
+#: This thread's collections of notices, from the innermost out, and whether each passes them on.
+_gatherers: ContextVar[tuple[tuple[dict[Notice, None], bool], ...]] = ContextVar("gatherers", default=())
+
+
+def notice(code: str, text: str) -> None:
+    Notice(code, text).give()
 
 
 @contextmanager
-def gathered_notices(pass_on: bool = False) -> Iterator[list[str]]:
-    """Lists this thread's notices instead of giving them; with `pass_on`, as well as giving them."""
-    gathered: list[str] = []
+def gathered_notices(pass_on: bool = False) -> Iterator[Collection[Notice]]:
+    """Collects this thread's notices, each once, instead of giving them; with `pass_on`, as well as giving them."""
+    gathered: dict[Notice, None] = {}
     token = _gatherers.set(((gathered, pass_on), *_gatherers.get()))
     try:
-        yield gathered
+        yield gathered.keys()
     finally:
         _gatherers.reset(token)
 

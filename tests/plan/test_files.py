@@ -11,9 +11,10 @@ from anisotile.images.base import ImageInfo
 from anisotile.methods import METHODS
 from anisotile.methods.base import Grid, Method, Stabiliser, Stage
 from anisotile.methods.program import Program
-from anisotile.plan.costs import PROCESS_BYTES, Machine, Workload
+from anisotile.plan.costs import Workload
 from anisotile.plan.files import plan_files
 from anisotile.plan.regions import count_cells
+from anisotile.runtime.machine import PROCESS_BYTES, Machine
 
 GB = 10**9
 

@@ -175,7 +175,7 @@ def test_a_copy_without_its_empty_chunks_reads_and_verifies_until_data_are_lost(
     assert not (path / "c/0/0/0").exists()
     with gathered_notices() as notices:
         np.testing.assert_array_equal((image := open_image(path)).read(image.info.whole), pixels)
-    assert ["lacks chunks" in text for text in notices] == [True]
+    assert [one.code for one in notices] == ["missing-chunks"]
     assert anisotile.verify(path)["ok"]
     (path / "c/0/1/2").unlink()
     with pytest.raises(InputError, match="missing, and the run record shows"):

@@ -78,14 +78,14 @@ def run_batch(pairs: dict[str, str], run_one: Callable[[str, str], dict[str, Any
         with gathered_notices() as notices, _remarks_after(_REMARK_SECONDS):
             try:
                 summary = run_one(path, target)
-                done += summary.get("files", [summary | {"notices": notices}])
+                done += summary.get("files", [summary | {"notices": [one.text for one in notices]}])
                 failed += summary.get("failed", [])
             except Error as error:
-                notice(f"Skipped {name}: {error}")
+                notice("skipped", f"Skipped {name}: {error}")
                 failed.append({"input": name, "error": str(error), "refused": not isinstance(error, RunError)})
-        for text in notices:
-            if kinds.is_new(text, path, target):
-                notice(text)
+        for one in notices:
+            if kinds.is_new(one.text, path, target):
+                one.give()
     kinds.count_the_rest()
     counts = {key: sum(summary[key] for summary in done) for key in ("tiles_computed", "tiles_reused")}
     return {**counts, "seconds": time.perf_counter() - start, "files": done, "failed": failed}

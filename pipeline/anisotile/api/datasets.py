@@ -23,7 +23,10 @@ def diffuse_dataset(dataset: Any, config: Config, diffuse: Callable[[Any], Any])
     if config.image.series in (None, ALL):
         chosen = [name for name in grids if found[name] == "image"]
         if masks := [str(name) for name in grids if found[name] in ("mask", "ancillary")]:
-            notice(f"These variables of the Dataset are masks, flags or ancillary, and stay as they are: {few(masks)}.")
+            notice(
+                "dataset-masks",
+                f"These variables of the Dataset are masks, flags or ancillary, and stay as they are: {few(masks)}.",
+            )
     else:
         numbers = SeriesList("the Dataset", list(map(str, grids))).numbers(config.image.series) if grids else []
         chosen = [grids[number] for number in numbers]

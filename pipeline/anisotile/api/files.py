@@ -92,7 +92,7 @@ def open_first(source: str, config: Config) -> Image:
 
 def first_path(source: str, config: Config) -> str:
     if paths := _listed(source, config):
-        notice(f"{images.public_name(source)} holds {len(paths)} images. This is about the first.")
+        notice("first-of-several", f"{images.public_name(source)} holds {len(paths)} images. This is about the first.")
     return paths[0] if paths else source
 
 

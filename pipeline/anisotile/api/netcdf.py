@@ -36,7 +36,10 @@ def open_input(path: str, config: Config, output: str = "", overwrite: bool = Fa
         return image, config.model_copy(update={"image": named})
     record = execute.earlier_record(output, overwrite) if output else None
     if (record and record.get("versions", {}).get("anisotile") == "0.1.0") or _counts_bands(request, config):
-        notice(f"{request.name} is read as in anisotile 0.1.0, with its planes as bands, as this job expects.")
+        notice(
+            "read-as-0.1.0",
+            f"{request.name} is read as in anisotile 0.1.0, with its planes as bands, as this job expects.",
+        )
         request = replace(request, gdal_name=GdalName("", request.file.path, ""))
     return open_request(request, options), config
 

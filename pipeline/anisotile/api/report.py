@@ -11,7 +11,6 @@ from anisotile.api.netcdf import open_input
 from anisotile.api.settings import read_config
 from anisotile.config.schema import Config
 from anisotile.errors import gathered_notices, log
-from anisotile.execute.resources import worker_count
 from anisotile.images.outputs.containers import ImageSet
 from anisotile.plan.regions import Roi
 from anisotile.preview.report import Entry, report_page
@@ -19,6 +18,7 @@ from anisotile.preview.summary import condensed
 from anisotile.preview.target import REPORT
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
+from anisotile.runtime.resources import worker_count
 
 
 def write_report(

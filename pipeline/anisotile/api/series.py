@@ -69,7 +69,10 @@ def run_series(
     if config.write.cog and suffix not in (".tif", ".tiff"):
         return None
     if suffix == ".zarr" and acquisition_of(source.open(numbers[0])):
-        notice(f"A .zarr of several images is an xarray Dataset. To keep {name} a plate, name the output .ome.zarr.")
+        notice(
+            "plate-as-dataset",
+            f"A .zarr of several images is an xarray Dataset. To keep {name} a plate, name the output .ome.zarr.",
+        )
     container = kind(output, source, numbers, config.write)
     summary = run_container(container, config, locate, overwrite=overwrite, progress=progress)
     return {"input": name, "output": images.public_name(output), **summary, "config": config.plain()}

@@ -64,7 +64,7 @@ def run(
             from anisotile.api.report import write_report
 
             with console.notices():
-                write_report(report, input, settings, roi, summary, notices)
+                write_report(report, input, settings, roi, summary, [one.text for one in notices])
         raise_failures(summary)
     except Error as error:
         # The summary has been printed, and standard output holds one object at most.

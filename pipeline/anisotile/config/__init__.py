@@ -30,7 +30,7 @@ def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable
         path, from_file = locate(os.fspath(source)), not find_preset(os.fspath(source))
         tree = text.parse(read_text(path), str(source))
         if not tree:
-            notice(f"The config {source} is empty, so every setting has its default.")
+            notice("empty-config", f"The config {source} is empty, so every setting has its default.")
         draft = Draft.read(_settings(tree, str(source)), str(source), os.fspath(path.parent))
     trees = [_as_tree(override) for override in overrides]
     if needs_tensor(trees, from_file):

@@ -123,4 +123,7 @@ def _notice_idle_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageC
     ]
     for key in idle if with_k and all(stage.has_absolute_threshold for stage in with_k) else ():
         if key in noise and (None, "noise", key) in draft.overridden:
-            notice(f"noise.{key} has no effect, since K does not follow the noise here. Set conductance.k to auto.")
+            notice(
+                "idle-noise-key",
+                f"noise.{key} has no effect, since K does not follow the noise here. Set conductance.k to auto.",
+            )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from anisotile.execute.overlap import map_pass
-from anisotile.execute.resources import worker_count
 from anisotile.execute.tiles import Pixels, TilePass
 from anisotile.execute.values import Encoding
 from anisotile.images.base import ArrayImage, Image, Region
@@ -17,6 +16,7 @@ from anisotile.plan.arrays import plan_in_memory, plan_lazy
 from anisotile.plan.passes import Pass, unmixed_unit
 from anisotile.plan.regions import Shape, cells
 from anisotile.resolve.job import Job
+from anisotile.runtime.resources import worker_count
 
 
 def compute_region(job: Job, region: Region, dtype: np.dtype[Any] | None = None) -> Pixels:

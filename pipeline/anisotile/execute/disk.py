@@ -87,7 +87,7 @@ def check_disk(job: Job, plan: Plan, writer: Writer, size: int, folder: WorkFold
         facts = f"The run needs up to {format_bytes(most[disk])} in {path}, where {format_bytes(free)} are free."
         if fixed[disk] + shrinking[disk] * _compressed_share(job.image, plan.passes[-1].area) > free:
             raise ConfigError(f"{facts} Make room, or put the output or execution.work_dir on another disk.")
-        notice(f"{facts} Compression may be enough; if the disk fills, make room and run it again.")
+        notice("low-disk", f"{facts} Compression may be enough; if the disk fills, make room and run it again.")
 
 
 def _compressed_share(image: Image, area: Region) -> float:

@@ -14,12 +14,12 @@ from anisotile.execute.executors import is_local, open_executor
 from anisotile.execute.executors.base import Executor, WorkerRequirements
 from anisotile.execute.executors.inline import InlineExecutor
 from anisotile.execute.integrity.watch import InputChangedError
-from anisotile.execute.resources import memory_budget
 from anisotile.execute.state.identity import difference
 from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.resume import Action, decide, is_published, record_of
 from anisotile.execute.state.workdir import JOURNAL, WorkFolder, read_journal
 from anisotile.plan.files import Layout
+from anisotile.runtime.resources import memory_budget
 
 _ADVICE = "The finished work is kept, and the same command resumes it."
 #: When the input turns out to be damaged, a run shorter than this is not worth keeping.
@@ -162,7 +162,7 @@ class Run(ABC):
             folder.take_up(earlier, durable)
         else:
             if earlier is None and (folder.home / JOURNAL).exists() and not self.overwrite:
-                notice(f"The journal in {folder.home} is damaged, so the run starts again.")
+                notice("damaged-journal", f"The journal in {folder.home} is damaged, so the run starts again.")
             folder.discard(earlier)
         try:
             journal = self.journal or folder.begin(self.record, layout, self.revision, durable)

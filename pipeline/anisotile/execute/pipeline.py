@@ -16,7 +16,6 @@ from anisotile.execute.executors.base import Executor, WorkerRequirements
 from anisotile.execute.integrity.reuse import PhaseChunks, Reuse
 from anisotile.execute.integrity.summing import contents_of, input_digest, sum_remainder, with_sums
 from anisotile.execute.integrity.watch import InputChangedError, InputWatch
-from anisotile.execute.resources import release_freed_memory, worker_count
 from anisotile.execute.state.chunklog import ChunkLog
 from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.lease import Lease
@@ -30,10 +29,12 @@ from anisotile.images.digests.seal import seal
 from anisotile.images.grid import block_shape, shape_of
 from anisotile.images.outputs.base import StoredLevel, Writer
 from anisotile.images.outputs.writing import Progress
-from anisotile.plan.costs import PROCESS_BYTES, Partition
+from anisotile.plan.costs import Partition
 from anisotile.plan.files import Plan
 from anisotile.plan.regions import Shape
 from anisotile.resolve.job import Job
+from anisotile.runtime.machine import PROCESS_BYTES
+from anisotile.runtime.resources import release_freed_memory, worker_count
 
 _LOG_SECONDS = 15
 #: A shorter run leaves little to free, and the next image of a plate would have to ask for it again.

@@ -13,12 +13,13 @@ from anisotile.images.base import Image, Region
 from anisotile.images.grid import shape_of
 from anisotile.images.inputs.limits import MOST_OUTPUT_CHUNKS
 from anisotile.images.outputs.base import Writer
-from anisotile.plan.costs import PROCESS_BYTES, Machine, Workload, table_bytes
+from anisotile.plan.costs import Workload, table_bytes
 from anisotile.plan.files import Layout, Plan, plan_files
 from anisotile.plan.regions import Roi, Shape, cells, count_cells, roi_region
 from anisotile.resolve.job import Job
 from anisotile.resolve.noise.neighbours import estimated_count
 from anisotile.resolve.sampling.sample import channel_bytes
+from anisotile.runtime.machine import PROCESS_BYTES, Machine
 
 #: Roughly, before the first tile.
 START_SECONDS = 1.0

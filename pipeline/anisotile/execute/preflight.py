@@ -15,9 +15,9 @@ from anisotile.execute.state.workdir import WorkFolder, is_other_folder
 from anisotile.images.base import Image
 from anisotile.images.outputs.base import Writer
 from anisotile.images.storage.location import Location
-from anisotile.plan.costs import PROCESS_BYTES
 from anisotile.plan.files import Plan
 from anisotile.resolve.job import Job
+from anisotile.runtime.machine import PROCESS_BYTES
 
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 #: What the system says of a path that could never be written. Object stores give no number.

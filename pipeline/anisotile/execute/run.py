@@ -74,7 +74,10 @@ class _ImageRun(Run):
                 size = output_bytes(self.writer.info, has_pyramid(self.writer))
                 check_disk(job, plan, self.writer, size, folder)
         if plan.machine.workers < executor.machine.workers and job.config.execution.workers != "auto":
-            notice(f"execution.memory leaves room for {plan.machine.workers} workers. Raise it to use more.")
+            notice(
+                "fewer-workers",
+                f"execution.memory leaves room for {plan.machine.workers} workers. Raise it to use more.",
+            )
         needs = worker_requirements(job, self.record, folder.lease.file)
         with self._working(executor, needs, earlier, resuming, plan.layout, plan.seconds) as (journal, requirements):
             self.pipeline = Pipeline(job, plan, self.writer, folder, journal, self.watch)

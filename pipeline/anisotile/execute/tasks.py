@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from anisotile.errors import RunError
 from anisotile.execute.overlap import map_pass
-from anisotile.execute.resources import reuse_freed_memory
 from anisotile.execute.tiles import BufferedImage, Pixels, TilePass
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.digests.table import ChunkSums
@@ -30,6 +29,7 @@ from anisotile.methods.base import within
 from anisotile.plan.costs import Partition
 from anisotile.plan.regions import block_lengths, cells, hull
 from anisotile.resolve.sampling.planes import map_region
+from anisotile.runtime.resources import reuse_freed_memory
 
 _REMOTE_CHECK_SECONDS = 2.0
 

@@ -68,8 +68,9 @@ def laid_over(mask: Image, mask_meta: Metadata, info: ImageInfo, geo: Georeferen
     laid = RunMask(mask, tuple(sorted(links, key=lambda link: link.image_axis)))
     if all(laid.read(window).all() for window in spread_windows(info, 1)):
         notice(
+            "empty-mask",
             f"image.mask: {mask.info.name} seems to be 0 nowhere, so nothing will be denoised. "
-            "A mask must be 0 at the pixels to denoise, which a band of quality codes seldom is."
+            "A mask must be 0 at the pixels to denoise, which a band of quality codes seldom is.",
         )
     return laid
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from anisotile.images.base import ImageInfo, Region
 from anisotile.images.grid import shape_of
 from anisotile.plan import costs
-from anisotile.plan.costs import Machine
 from anisotile.plan.regions import Shape
+from anisotile.runtime.machine import PROCESS_BYTES, Machine
 
 _PLANE_SIDES = (512, 512)
 _VOLUME_SIDES = (16, 128, 128)
@@ -55,7 +55,7 @@ def _sized(info: ImageInfo, area: Region, chunks: Shape, machine: Machine) -> Co
     part = tuple(-(-min(a, n) // b) * b for a, b, n in zip(info.chunks, chunks, lengths, strict=True))
     held = costs.held_bytes(math.prod(map(min, part, lengths)), info)
     need = costs.with_slack(held + costs.coding_bytes(max(info.chunks, chunks, key=math.prod), itemsize))
-    threads = max(min((machine.memory - costs.PROCESS_BYTES) // need, machine.threads), 1)
+    threads = max(min((machine.memory - PROCESS_BYTES) // need, machine.threads), 1)
     decoded = costs.decoded_values(area, (0,) * len(area), part, info.shape, info.chunks)
     time = costs.reading_nanoseconds(decoded, itemsize, info.chunks)
     time += costs.writing_nanoseconds(math.prod(lengths), itemsize, chunks)

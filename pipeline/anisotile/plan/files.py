@@ -11,9 +11,10 @@ from anisotile.images.grid import chunk_counts, shape_of
 from anisotile.methods.base import grown
 from anisotile.plan import costs
 from anisotile.plan.copies import Copy, plan_copy
-from anisotile.plan.costs import PROCESS_BYTES, Machine, Partition, Workload
+from anisotile.plan.costs import Partition, Workload
 from anisotile.plan.passes import Pass, Price, Stops, cheapest_split, given_tile, lay_passes, unmixed_unit
 from anisotile.plan.regions import Shape, count_cells, spread
+from anisotile.runtime.machine import PROCESS_BYTES, Machine
 
 #: A graph of more tiles would only be slower to build.
 _MOST_TILES = 64

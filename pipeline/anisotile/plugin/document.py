@@ -1,7 +1,7 @@
 """The image behind a layer, and how to open it under a config."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +14,7 @@ from anisotile.api.netcdf import open_input
 from anisotile.api.settings import read_config
 from anisotile.config.axes import checked_axes
 from anisotile.config.schema import Config, Execution
-from anisotile.errors import ConfigError, Error, gathered_notices
+from anisotile.errors import ConfigError, Error, Notice, gathered_notices
 from anisotile.execute import memory_budget
 from anisotile.images.base import ArrayImage, Image, ImageInfo
 from anisotile.images.inputs.opening import FileImage, open_stored
@@ -38,7 +38,7 @@ class Document:
         self.image, self.path = image, path
         #: What picks this image from the path, as overrides.
         self.settings = settings or {}
-        self._opened: tuple[str, Image, Memo, list[str]] | None = None
+        self._opened: tuple[str, Image, Memo, Collection[Notice]] | None = None
 
     @classmethod
     def open(cls, path: str, settings: dict[str, Any] | None = None) -> "Document":
@@ -96,7 +96,7 @@ class Document:
         with gathered_notices() as notices:
             job = resolve(image, config, memo)
             notice_rounding(job)
-        return job, earlier + notices
+        return job, [one.text for one in (*earlier, *notices)]
 
     def _read_as(self, config: Config) -> Image:
         info, options = self.image.info, config.image

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from anisotile.config.schema import Config
 from anisotile.execute import compute_region
-from anisotile.execute.resources import worker_count
 from anisotile.execute.tiles import BufferedImage
 from anisotile.images.base import Region
 from anisotile.images.grid import blocks, in_order, replaced, shape_of, shifted
@@ -24,6 +23,7 @@ from anisotile.plugin.document import Document
 from anisotile.plugin.lazy import Placement
 from anisotile.resolve.job import Job
 from anisotile.resolve.sampling.planes import working_values
+from anisotile.runtime.resources import worker_count
 
 #: A view is cut down to its middle if it is wider than this, or if it and its halo have more than so many values.
 MAX_SIDE, _MAX_VALUES = 2048, 2**27

@@ -121,7 +121,7 @@ class Overview:
                     due = time.monotonic() + _REFRESH_SECONDS
                     self.refresh()
         except Error as error:
-            notice(f"The overview is incomplete. {error}")
+            notice("incomplete-overview", f"The overview is incomplete. {error}")
             with self._lock:
                 self._loading = False
         else:

@@ -75,7 +75,7 @@ def notice_misfits(resolver: Resolver) -> None:
         elif noise.remarks and noise.remarks.trouble:
             troubles[noise.remarks.trouble].append(number)
     for trouble, numbers in troubles.items():
-        notice(_TROUBLES[trouble].format(_place(resolver, numbers)))
+        notice(trouble.replace(" ", "-"), _TROUBLES[trouble].format(_place(resolver, numbers)))
 
 
 def _place(resolver: Resolver, numbers: Sequence[int]) -> str:
@@ -107,6 +107,7 @@ def notice_fill(resolver: Resolver) -> None:
         if not _WILD[0] < abs(value) < _WILD[1]:
             return
     notice(
+        "possible-fill",
         f"{found} {value:.9g}. If that is fill and not data, set image.nodata to {value:.9g}, "
-        "or it will leak into the pixels beside it."
+        "or it will leak into the pixels beside it.",
     )

@@ -13,7 +13,7 @@ def copying_job(image: Image, config: Config) -> Job:
     """A job of no steps, whatever the config's stages."""
     info = image.info
     if _takes_steps(config):
-        notice(f"{info.name} holds flags or classes, not a measurement, so it is copied unchanged.")
+        notice("copied-image", f"{info.name} holds flags or classes, not a measurement, so it is copied unchanged.")
     grid = Grid((1.0,) * len(info.spatial_axes))
     stage = Stage(Heat(), grid, 0, (1.0,) * info.channels, (Stabiliser(),) * info.channels)
     return Job(image, Program((stage,)), (None,), config, ("Method: none, since flags and classes are copied.",))

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.config.schema import Config
-from anisotile.errors import InputError, gathered_notices
+from anisotile.errors import InputError, Notice, gathered_notices
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import replaced, sample_windows
 from anisotile.images.inputs.opening import FileImage
@@ -41,7 +41,7 @@ class Measurement:
 
     config: Config
     findings: tuple[str, ...]
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
     noise_levels: tuple[float, ...]
 
     @classmethod
@@ -95,8 +95,8 @@ class PlateNoise:
         return cls(pools)
 
     @property
-    def notices(self) -> list[str]:
-        return [text for pool in self.pools.values() for text in pool.measurement.notices]
+    def notices(self) -> list[Notice]:
+        return [one for pool in self.pools.values() for one in pool.measurement.notices]
 
     def measurement(self, image: FileImage, config: Config) -> Measurement:
         """The shared one if it suits the image, or else the image's own."""

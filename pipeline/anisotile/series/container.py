@@ -17,7 +17,6 @@ from anisotile.execute.executors.base import Executor
 from anisotile.execute.integrity.watch import InputChangedError
 from anisotile.execute.lifecycle import Run
 from anisotile.execute.pipeline import logged
-from anisotile.execute.resources import worker_count
 from anisotile.execute.run import worker_requirements
 from anisotile.execute.state.identity import container_settings_digest, difference
 from anisotile.execute.state.journal import Journal
@@ -32,10 +31,11 @@ from anisotile.images.outputs.base import Writer
 from anisotile.images.outputs.containers import Container, FinishedImage, ImageSet
 from anisotile.images.outputs.writing import ASSEMBLY_BYTES, FileWriter, Progress, notice_losses
 from anisotile.images.storage.location import Location
-from anisotile.plan.costs import PROCESS_BYTES
 from anisotile.plan.files import Layout
 from anisotile.plan.regions import Roi
 from anisotile.resolve.plates import PlateNoise
+from anisotile.runtime.machine import PROCESS_BYTES
+from anisotile.runtime.resources import worker_count
 from anisotile.series.folders import Places, stored_bytes
 from anisotile.series.member import ContainedImages
 from anisotile.series.members import Locate, Members, Teller, is_unchanged, naming, survey

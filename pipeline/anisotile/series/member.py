@@ -8,7 +8,7 @@ from typing import Any
 from anisotile import compat
 from anisotile import config as configs
 from anisotile.config.schema import Config
-from anisotile.errors import ConfigError
+from anisotile.errors import ConfigError, Notice
 from anisotile.execute import preflight
 from anisotile.execute.executors.base import Executor
 from anisotile.execute.executors.inline import InlineExecutor
@@ -25,10 +25,10 @@ from anisotile.images.inputs.opening import FileImage
 from anisotile.images.outputs.base import Writer
 from anisotile.images.outputs.containers import Container
 from anisotile.images.outputs.writing import Progress
-from anisotile.plan.costs import Machine
 from anisotile.plan.files import Layout, Plan
 from anisotile.resolve.job import Job
 from anisotile.resolve.plates import Measurement, likeness
+from anisotile.runtime.machine import Machine
 from anisotile.series.folders import MemberFolder, Places, SmallFolder, stored_bytes
 from anisotile.series.members import Members, naming, summary_of
 from anisotile.series.schedule import MemberRunner, Outcome, TooLargeError
@@ -126,6 +126,8 @@ def _recalled(journal: Journal | None, folder: MemberFolder, image: FileImage, g
         )
         config = given.model_copy(update={"stages": recorded.stages, "noise": recorded.noise, "image": options})
         if isinstance(folder, SmallFolder):
-            return Measurement(config, *map(tuple, folder.notes))
+            findings, notices, levels = folder.notes
+            kept = (Notice(one, one) if isinstance(one, str) else Notice(*one) for one in notices)
+            return Measurement(config, tuple(findings), tuple(kept), tuple(levels))
         return Measurement.of(image, config)[0]
     return None

@@ -1,7 +1,7 @@
 """The images that one run takes from a file: looking them over before it, and the job of each."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from anisotile import config as configs
 from anisotile.config.schema import Config
-from anisotile.errors import Error, InputError, gathered_notices, log, notice
+from anisotile.errors import Error, InputError, Notice, gathered_notices, log, notice
 from anisotile.execute.disk import output_bytes
 from anisotile.execute.planning import has_pyramid
 from anisotile.images.base import Region
@@ -61,8 +61,8 @@ class Members:
         return self.measured.get(number) or self.plate.measurement(image, self.settings(number))
 
     def job(self, image: FileImage, measurement: Measurement) -> Job:
-        for text in measurement.notices:
-            notice(text)
+        for one in measurement.notices:
+            one.give()
         return measurement.job(image, image.series.key(image.info.series))
 
     def region(self, image: FileImage) -> Region:
@@ -112,7 +112,7 @@ class _Sighting:
     stamp: tuple[str, str | None]
     output_bytes: int
     parts: list[str]
-    notices: list[str]
+    notices: Iterable[Notice]
 
 
 def survey(members: Members, numbers: Sequence[int], locate: Locate, writer_of: WriterOf, tell: "Teller") -> Survey:
@@ -195,13 +195,13 @@ class Teller:
     """Gives each of the images' notices once."""
 
     def __init__(self) -> None:
-        self._told: set[str] = set()
+        self._told: set[Notice] = set()
 
-    def __call__(self, notices: Sequence[str], series: str | None = None) -> None:
-        for text in notices:
-            if text not in self._told:
-                self._told.add(text)
-                notice(text if series is None else f"Series {series}: {text}")
+    def __call__(self, notices: Iterable[Notice], series: str | None = None) -> None:
+        for one in notices:
+            if one not in self._told:
+                self._told.add(one)
+                notice(one.code, one.text if series is None else f"Series {series}: {one.text}")
 
 
 @contextmanager

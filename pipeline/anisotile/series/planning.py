@@ -8,9 +8,9 @@ from anisotile.execute.disk import disk_figures, output_bytes
 from anisotile.execute.executors import expected_machine, total_bytes
 from anisotile.execute.planning import START_SECONDS, describe_plan, plan_writer
 from anisotile.images.outputs.containers import ImageSet
-from anisotile.plan.costs import PROCESS_BYTES
 from anisotile.resolve.job import Job
 from anisotile.resolve.plates import PlateNoise
+from anisotile.runtime.machine import PROCESS_BYTES
 from anisotile.series.members import Locate, Members, Teller, naming, survey
 from anisotile.series.schedule import first_of_each, plan_kind, worker_share
 

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from anisotile.errors import gathered_notices, log
+from anisotile.errors import Notice, gathered_notices, log
 from anisotile.execute.events import Listener, run_phase
 from anisotile.execute.executors.base import Executor, WorkerRequirements
 from anisotile.execute.executors.inline import InlineExecutor
@@ -22,10 +22,10 @@ from anisotile.images.inputs.opening import KEEP_BYTES
 from anisotile.images.outputs.base import Writer
 from anisotile.images.outputs.writing import Progress
 from anisotile.images.storage.remote import aws_settings, using_aws_settings
-from anisotile.plan.costs import PROCESS_BYTES, Machine
 from anisotile.plan.files import Plan
 from anisotile.plan.regions import Shape
 from anisotile.resolve.job import Job
+from anisotile.runtime.machine import PROCESS_BYTES, Machine
 from anisotile.series.members import Members, Teller, WriterOf
 
 #: An image that takes one worker longer is too much to lose in an interruption. A quicker one is not worth sharing.
@@ -46,6 +46,7 @@ class Outcome:
     series: int | str = 0
     #: Its place in the container and, if that is on a disk, the size of its files there.
     stored: tuple[str, int | None] = ("", None)
+    notices: tuple[Notice, ...] = ()
 
 
 class TooLargeError(Exception):
@@ -153,7 +154,8 @@ def _timed(runner: MemberRunner, number: int, executor: Executor, progress: Prog
     start = time.perf_counter()
     with gathered_notices() as notices:
         outcome = runner.run(number, executor, progress)
-    return replace(outcome, summary=outcome.summary | {"seconds": time.perf_counter() - start, "notices": notices})
+    summary = outcome.summary | {"seconds": time.perf_counter() - start, "notices": [one.text for one in notices]}
+    return replace(outcome, summary=summary, notices=tuple(notices))
 
 
 @dataclass(frozen=True)
@@ -208,7 +210,7 @@ class _Tally(Listener):
 
     def add(self, number: int, outcome: Outcome) -> None:
         self.outcomes[number] = outcome
-        self.tell(outcome.summary["notices"], outcome.summary["series"])
+        self.tell(outcome.notices, outcome.summary["series"])
         self.done += self.tiles[number]
         self.progress(self.done, self.total)
 

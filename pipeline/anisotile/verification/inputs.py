@@ -21,11 +21,12 @@ from anisotile.images.inputs.reader import Request
 from anisotile.images.outputs.writing import Progress
 from anisotile.images.storage.location import Damage
 from anisotile.methods.base import grown
-from anisotile.plan.costs import PROCESS_BYTES, held_bytes, with_slack
+from anisotile.plan.costs import held_bytes, with_slack
 from anisotile.plan.passes import unmixed_unit
 from anisotile.plan.regions import roi_region, spread
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
+from anisotile.runtime.machine import PROCESS_BYTES
 from anisotile.verification.findings import Findings, damage_behind
 from anisotile.verification.outputs import OutputImage
 from anisotile.verification.scan import scan, scan_bytes

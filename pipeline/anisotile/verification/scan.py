@@ -15,7 +15,8 @@ from anisotile.images.digests.table import SumTable, cell_sums
 from anisotile.images.grid import block_shape, chunk_counts, overlaps, shape_of, shifted
 from anisotile.images.outputs.writing import Progress
 from anisotile.methods.base import within
-from anisotile.plan.costs import PROCESS_BYTES, coding_bytes, with_slack
+from anisotile.plan.costs import coding_bytes, with_slack
+from anisotile.runtime.machine import PROCESS_BYTES
 from anisotile.verification.findings import damage_behind
 from anisotile.verification.workers import Workers
 

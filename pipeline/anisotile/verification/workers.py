@@ -8,7 +8,7 @@ from anisotile.execute.events import Listener, run_phase
 from anisotile.execute.executors.base import Executor, WorkerRequirements
 from anisotile.execute.tasks import StoredTile, TaskContext
 from anisotile.images.base import Region
-from anisotile.plan.costs import PROCESS_BYTES
+from anisotile.runtime.machine import PROCESS_BYTES
 
 T = TypeVar("T")
 

@@ -10,9 +10,9 @@ from typing import Any
 from anisotile.config.schema import Execution
 from anisotile.execute.executors.base import Executor
 from anisotile.execute.executors.threads import ThreadsExecutor
-from anisotile.execute.resources import memory_budget, worker_count
-from anisotile.plan.costs import CLIENT_BYTES, Machine, split_into_processes
 from anisotile.plan.files import Plan
+from anisotile.runtime.machine import CLIENT_BYTES, Machine, split_into_processes
+from anisotile.runtime.resources import memory_budget, worker_count
 
 
 @dataclass

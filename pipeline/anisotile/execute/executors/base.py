@@ -9,7 +9,7 @@ from anisotile.execute.state.record import own_version
 from anisotile.execute.tasks import StoredTile, Work
 from anisotile.images.base import Image, Region
 from anisotile.images.storage.location import Location
-from anisotile.plan.costs import Machine
+from anisotile.runtime.machine import Machine
 
 
 @dataclass(frozen=True)

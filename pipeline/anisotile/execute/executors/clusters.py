@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from anisotile import images
 from anisotile.config.schema import Execution
 from anisotile.errors import ALWAYS_SHOWN, ConfigError, RunError, log
-from anisotile.plan.costs import Machine
+from anisotile.runtime.machine import Machine
 
 T = TypeVar("T")
 

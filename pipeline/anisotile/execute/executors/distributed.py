@@ -22,7 +22,7 @@ from anisotile.execute.executors.clusters import connect_timeout, with_timeout
 from anisotile.execute.state.record import VERSION_NAME
 from anisotile.execute.tasks import StoredTile, TaskContext, Work, run_batch
 from anisotile.images.base import Region
-from anisotile.plan.costs import Machine
+from anisotile.runtime.machine import Machine
 
 #: dask pauses a worker at 0.8 of its memory limit.
 _USABLE_SHARE = 0.7
@@ -128,10 +128,13 @@ class DistributedExecutor(Executor):
         threads = sum(worker["nthreads"] for worker in workers.values())
         paused = {address for address, worker in workers.items() if worker.get("status") == "paused"}
         for address in sorted(paused - self.paused):
-            notice(f"dask has paused the worker {address} for lack of memory. Restart it, or raise its memory limit.")
+            notice(
+                "paused-worker",
+                f"dask has paused the worker {address} for lack of memory. Restart it, or raise its memory limit.",
+            )
         self.paused |= paused
         if self.threads and not threads:
-            notice("The last worker has left. The run waits for another to join.")
+            notice("no-workers", "The last worker has left. The run waits for another to join.")
         if not threads and time.monotonic() >= self.next_queue:
             self.next_queue = time.monotonic() + _QUEUE_SECONDS
             if clusters.queued_jobs(self.client) == 0:

@@ -3,7 +3,7 @@
 from anisotile.execute.executors.base import Events, Executor, TaskEnd, WorkerRequirements
 from anisotile.execute.tasks import TaskContext, Work
 from anisotile.images.base import Region
-from anisotile.plan.costs import Machine
+from anisotile.runtime.machine import Machine
 
 
 class InlineExecutor(Executor):

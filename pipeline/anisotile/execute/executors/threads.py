@@ -7,7 +7,7 @@ from queue import SimpleQueue
 from anisotile.execute.executors.base import Events, Executor, TaskEnd, WorkerRequirements
 from anisotile.execute.tasks import TaskContext, Work, run_batch
 from anisotile.images.base import Region
-from anisotile.plan.costs import Machine
+from anisotile.runtime.machine import Machine
 
 _STOP_SECONDS = 1.0
 

@@ -108,7 +108,10 @@ class Reuse:
             self.phases[number].on_stored([tile])
         logged = self._count_trusted()
         if stale := self.stale_tiles():
-            notice("Some finished tiles were made from other pixels than the input has now, and are not reused.")
+            notice(
+                "stale-tiles",
+                "Some finished tiles were made from other pixels than the input has now, and are not reused.",
+            )
         for number, region in stale:
             self.phases[number].checksums[self.phases[number].under(region)] = UNREADABLE
         for one in self.phases:
@@ -166,7 +169,10 @@ class Reuse:
                 for source, index in self._sources(one, hull(tiles)):
                     needed[source][index] = True
         if damaged:
-            notice(f"Of the unfinished run's chunks, {damaged:,} had been lost or damaged, and will be computed again.")
+            notice(
+                "damaged-chunks",
+                f"Of the unfinished run's chunks, {damaged:,} had been lost or damaged, and will be computed again.",
+            )
 
     def _check(self, one: PhaseChunks, needed: Flags) -> Flags:
         sound = np.zeros(one.shape, bool)

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from anisotile.errors import InputError
+from anisotile.errors import InputError, Notice
 from anisotile.images import registry
 from anisotile.images.base import Region
 from anisotile.images.formats.gdal_classes import named_classes
@@ -135,8 +135,11 @@ class GdalReader(Reader):
             self.meta.nodata = repr(dataset.nodata).removesuffix(".0")
         elif not same_nodata:
             self.notices.append(
-                f"The bands of {self.name} have different nodata values. Those pixels stay as they are, "
-                "but the output can only mask the ones that are missing in every band."
+                Notice(
+                    "mixed-nodata",
+                    f"The bands of {self.name} have different nodata values. Those pixels stay as they are, "
+                    "but the output can only mask the ones that are missing in every band.",
+                )
             )
         lengths = {"Y": dataset.height, "X": dataset.width, "S": bands}
         block = dict(zip("YX", dataset.block_shapes[0], strict=True)) | {"S": bands if interleaved else 1}

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.config.schema import Write
+from anisotile.errors import Notice
 from anisotile.images.base import Image, Region
 from anisotile.images.formats.picture import PictureReader, WholePictureWriter, exif_of, read_exif
 from anisotile.images.inputs.reader import Request
@@ -69,7 +70,7 @@ class PngReader(PictureReader):
         if b"eXIf" in chunks:
             read_exif(bytes(chunks[b"eXIf"]), self.meta)
         if b"acTL" in chunks:
-            self.notices.append(f"{self.name} is animated, and only its first frame is read.")
+            self.notices.append(Notice("animated", f"{self.name} is animated, and only its first frame is read."))
 
     def decode(self, data: bytes) -> NDArray[Any]:
         return np.asarray(imagecodecs.png_decode(data))

@@ -55,7 +55,10 @@ class Bbox:
             )
             if top < bottom and left < right:
                 if wanted != (top, bottom, left, right):
-                    notice(f"The bbox reaches beyond {info.name}, and is cut to the part that the image covers.")
+                    notice(
+                        "bbox-cut",
+                        f"The bbox reaches beyond {info.name}, and is cut to the part that the image covers.",
+                    )
                 return top, left, bottom - top, right - left
         covered = as_text(bounds(transform, rows, columns))
         like_degrees = not degrees and max(map(abs, astuple(self))) <= 360

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import tifffile
 
+from anisotile.errors import Notice
 from anisotile.images.formats.gdal import GdalReader
 from anisotile.images.formats.tiff import geotiff
 from anisotile.images.formats.tiff.reader import TiffReader
@@ -28,7 +29,7 @@ def with_sidecars(own: Reader, sidecars: dict[str, Location]) -> Reader:
     reader.meta = _merged(meta, reader.meta)
     reader.info, reader.holds_record = replace(reader.info, record=own.info.record), own.holds_record
     reader.series, reader.series_number = own.series, own.series_number
-    reader.notices += [text for text in own.notices if own.series and len(own.series) > 1]
+    reader.notices += [one for one in own.notices if own.series and len(own.series) > 1]
     return reader
 
 
@@ -54,7 +55,9 @@ def _overlaid(own: Reader, sidecars: dict[str, Location]) -> Reader:
     if MASK in sidecars and not info.has_mask:
         request = replace(own.request, file=sidecars[MASK], name=str(sidecars[MASK]), series=None, shared=None)
         if not mask_by_file(own, TiffReader(request)):
-            own.notices.append(f"{sidecars[MASK].name} is not a mask for {own.name}, and is ignored.")
+            own.notices.append(
+                Notice("sidecar-mask-ignored", f"{sidecars[MASK].name} is not a mask for {own.name}, and is ignored.")
+            )
     if len(set(map(str, seen.nodata_values))) > 1 and not own.info.has_mask:
         mask_by_values(own, seen.nodata_values, together=False)
     return own

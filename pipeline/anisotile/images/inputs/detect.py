@@ -9,7 +9,7 @@ from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
-from anisotile.errors import InputError
+from anisotile.errors import InputError, Notice
 from anisotile.images import registry
 from anisotile.images.gis.masks import apply_nodata_values
 from anisotile.images.gis.sidecars import find_sidecars, is_plane
@@ -134,7 +134,9 @@ def _as_gdal_has_it(reader: Reader) -> Reader:
         else:
             remedy = "" if find_spec("rasterio") else f" To use it, {GEO_EXTRA}."
             first = next(iter(sidecars.values()))
-            reader.notices.append(f"What {first.name} says about {reader.name} is ignored.{remedy}")
+            reader.notices.append(
+                Notice("sidecar-ignored", f"What {first.name} says about {reader.name} is ignored.{remedy}")
+            )
     apply_nodata_values(reader)
     return reader
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from anisotile.config.axes import checked_axes
 from anisotile.config.schema import ImageOptions
-from anisotile.errors import ConfigError, InputError, RunError, gathered_notices, notice
+from anisotile.errors import ConfigError, InputError, Notice, RunError, gathered_notices, notice
 from anisotile.images.base import Image, ImageInfo, Region, either
 from anisotile.images.gis import gdal_names
 from anisotile.images.gis.georeference import Georeference
@@ -104,7 +104,10 @@ def open_mask(
     except InputError as error:
         raise InputError(f"image.mask: {error}") from None
     if len(mask.series.numbers("all")) > 1 and not gdal_names.is_gdal_name(path):
-        notice(f"image.mask: {mask.info.name} holds several images, and {mask.series.label(mask.info.series)} is used.")
+        notice(
+            "mask-series",
+            f"image.mask: {mask.info.name} holds several images, and {mask.series.label(mask.info.series)} is used.",
+        )
     assert mask.meta
     return laid_over(mask, mask.meta, info, geo)
 
@@ -142,15 +145,16 @@ def _open_described(request: Request, options: ImageOptions) -> "FileImage":
         record=_record(reader),
         spectral=meta.has_bands or (meta.rgb and info.may_be_picture),
     )
-    for text in reader.notices + ([] if options.spacing else remarks):
-        notice(text)
+    for one in reader.notices + ([] if options.spacing else remarks):
+        one.give()
     if not options.axes and info.length("Q") > 1:
         last = max(axis for axis, letter in enumerate(info.axes) if letter == "Q" and info.shape[axis] > 1)
         volume = f"{info.axes[:last]}Z{info.axes[last + 1 :]}"
         advice = "" if "Z" in info.axes else f" If they are slices of a volume, set image.axes: {volume}."
         notice(
+            "unknown-stack-axis",
             f"{info.name} does not say what its stack axis is, so its {info.length('Q')} planes "
-            f"are denoised separately.{advice}"
+            f"are denoised separately.{advice}",
         )
     return FileImage(source, info, meta)
 
@@ -188,7 +192,10 @@ def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:
         if before.channel_axes != info.channel_axes:
             info = replace(info, alpha=None)
     if info.alpha is not None and sum(info.shape[axis] > 1 for axis in info.channel_axes) != 1:
-        notice(f"Each channel of {info.name} has its own alpha, which is denoised like any other sample.")
+        notice(
+            "alpha-of-each-channel",
+            f"Each channel of {info.name} has its own alpha, which is denoised like any other sample.",
+        )
         info = replace(info, alpha=None)
     return info
 
@@ -214,7 +221,10 @@ def _nodata_value(text: str | None, info: ImageInfo, as_gdal: bool) -> float | N
         # An int keeps all the digits of a 64-bit value.
         number = int(text) if text.lstrip("-").isdecimal() and len(text) < 22 else float(text.replace(",", "."))
     except ValueError:
-        notice(f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. Set image.nodata.")
+        notice(
+            "bad-nodata",
+            f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. Set image.nodata.",
+        )
         return None
     if info.dtype == np.float32 and math.isclose(abs(number), np.finfo(np.float32).max.item(), rel_tol=2e-6):
         # Programs print the largest float32 with too few digits, and GDAL reads it back as meant.
@@ -224,16 +234,17 @@ def _nodata_value(text: str | None, info: ImageInfo, as_gdal: bool) -> float | N
     return held_value(number, info.dtype)
 
 
-def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None, list[str]]:
+def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None, list[Notice]]:
     """The spacing, and notices about what had to be assumed."""
     letters = [info.axes[axis] for axis in info.spatial_axes]
     aspect = meta.geo and meta.geo.ground_aspect(info.length("Y"), info.length("X"))
     if aspect and not 0.8 <= aspect <= 1.25:
-        return None, [
+        text = (
             f"The pixels of {info.name} are in degrees and count as square, but on the ground they are "
             f"{aspect:.3g} times as tall as wide. To follow the ground, set "
             f"image.spacing: [{max(aspect, 1):.3g}, {max(1 / aspect, 1):.3g}]."
-        ]
+        )
+        return None, [Notice("pixels-in-degrees", text)]
     known = [meta.scale[letter] for letter in letters if letter in meta.scale]
     if not {"Y", "X"} & set(meta.scale):
         return None, []
@@ -242,7 +253,8 @@ def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None,
         f"{info.name} gives no pixel size along {missing}, so it is taken to equal the finest one given. "
         "Set image.spacing if it does not."
     )
-    return tuple(meta.scale.get(letter, min(known)) for letter in letters), [remark] if missing else []
+    spacing = tuple(meta.scale.get(letter, min(known)) for letter in letters)
+    return spacing, [Notice("missing-pixel-size", remark)] if missing else []
 
 
 class _Source:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.errors import InputError, format_bytes
+from anisotile.errors import InputError, Notice, format_bytes
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.gis.gdal_names import GdalName
 from anisotile.images.grid import Need
@@ -82,7 +82,7 @@ class Reader(ABC):
         self.name = request.name
         self.meta = Metadata()
         #: What the user should be told, once.
-        self.notices: list[str] = []
+        self.notices: list[Notice] = []
         #: The files beside it that were laid over its own description, and the mask that they or its items give.
         self.sidecars: list[Location] = []
         self.added_mask: Callable[[Region], NDArray[np.bool_]] | None = None
@@ -178,9 +178,12 @@ class Reader(ABC):
             alike = series.details[0].count("×") in (1, 2) and len(set(series.details)) == 1
             planes = " If they are the planes of one image, set image.series: all and image.stack: T or Z."
             self.notices.append(
-                f"{self.name} holds {len(others) + 1} images, and series {series.label(chosen)} is used. "
-                f"Use --series all for them all, or set image.series for another: {few(others)}."
-                + (planes if alike else "")
+                Notice(
+                    "several-series",
+                    f"{self.name} holds {len(others) + 1} images, and series {series.label(chosen)} is used. "
+                    f"Use --series all for them all, or set image.series for another: {few(others)}."
+                    + (planes if alike else ""),
+                )
             )
         return chosen
 

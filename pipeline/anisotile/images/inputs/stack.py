@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.errors import ConfigError, InputError
+from anisotile.errors import ConfigError, InputError, Notice
 from anisotile.images.base import Region
 from anisotile.images.grid import Need, in_order
 from anisotile.images.inputs.detect import open_reader
@@ -132,7 +132,11 @@ class StackReader(Reader):
     def verify(self) -> None:
         if self.of_series:
             self.notices.append(
-                f"{len(self.names)} images of {self.name} are read as one stack along {self.letter}: {few(self.names)}."
+                Notice(
+                    "stacked-series",
+                    f"{len(self.names)} images of {self.name} are read as one stack along {self.letter}: "
+                    f"{few(self.names)}.",
+                )
             )
         else:
             self.check_names()
@@ -177,7 +181,9 @@ class StackReader(Reader):
         names = [os.path.basename(request.file.path) for request in self.requests]
         fields = [[int(n) for n in re.findall(r"\d+", stem(name))] for name in names]
         if len({len(numbers) for numbers in fields}) > 1:
-            self.notices.append(f"The files of {self.name} are not all named alike. Check that all are planes.")
+            self.notices.append(
+                Notice("stack-names", f"The files of {self.name} are not all named alike. Check that all are planes.")
+            )
             return
         varying = [column for column in zip(*fields, strict=True) if len(set(column)) > 1]
         if not varying:
@@ -196,7 +202,7 @@ class StackReader(Reader):
             remedy = "Narrow the glob to the planes of one image."
         dated = self.letter == "T" and (len(varying) > 1 or min(steps) > 1)
         if dated or varying[0][0] >= DATES_FROM:
-            self.notices.append(f"{fault}. The files are stacked in order all the same.")
+            self.notices.append(Notice("stack-order", f"{fault}. The files are stacked in order all the same."))
         else:
             raise InputError(f"{fault}. {remedy}")
 

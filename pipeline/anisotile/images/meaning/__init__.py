@@ -35,8 +35,9 @@ def _notice_flags(info: ImageInfo, meta: Metadata, flags: frozenset[int]) -> Non
     listed = few([band_label(number, meta) for number in sorted(flags)])
     subject, holds, it_is = ("Bands", "hold", "they are") if len(flags) > 1 else ("Band", "holds", "it is")
     notice(
+        "copied-bands",
         f"{subject} {listed} of {info.name} {holds} flags or classes, not a measurement, so {it_is} copied unchanged. "
-        "To choose the bands yourself, set image.bands."
+        "To choose the bands yourself, set image.bands.",
     )
 
 
@@ -49,5 +50,8 @@ def _scaling(info: ImageInfo, meta: Metadata) -> tuple[tuple[float, float], ...]
     # The file's bands are the planes of a stack, which share their settings.
     if len(pairs := set(declared.values())) == 1:
         return (pairs.pop(),) * info.channels
-    notice(f"The planes of {info.name} declare different scales or offsets, so their stored values are denoised.")
+    notice(
+        "mixed-scales",
+        f"The planes of {info.name} declare different scales or offsets, so their stored values are denoised.",
+    )
     return ()

@@ -21,5 +21,8 @@ def ceiling(image: Image, meta: Metadata) -> int | None:
         return declared
     # A PNG is meant to scale its significant bits up to the whole range.
     if "sBIT" not in meta.native:
-        notice(f"{info.name} declares values up to {declared}, but holds {highest}, so that limit is not applied.")
+        notice(
+            "bit-depth-exceeded",
+            f"{info.name} declares values up to {declared}, but holds {highest}, so that limit is not applied.",
+        )
     return None

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.config.schema import Write
-from anisotile.errors import ConfigError, notice
+from anisotile.errors import ConfigError, Notice, notice
 from anisotile.images import registry
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.cf.conventions import held_values
@@ -48,13 +48,13 @@ def choose_writer(path: str, source: Image, region: Region, options: Write, *, q
 
 
 def notice_losses(writer: "FileWriter") -> None:
-    for text in writer.remarks:
-        notice(text)
+    for one in writer.remarks:
+        one.give()
     lost = [what for what in writer.present() if what not in writer.keeps]
     advice = " A .tif keeps more." if lost and not writer.suffix.endswith((".tif", ".tiff")) else ""
     lost += [words for kind, words in writer.meta.extras.items() if kind not in writer.keeps]
     if lost:
-        notice(f"{writer.info.name} cannot hold the input's {', '.join(dict.fromkeys(lost))}.{advice}")
+        notice("lost-metadata", f"{writer.info.name} cannot hold the input's {', '.join(dict.fromkeys(lost))}.{advice}")
 
 
 class FileWriter(Writer):
@@ -68,7 +68,7 @@ class FileWriter(Writer):
     dtypes: tuple[str, ...] = ()
     holds_pyramid = False
     #: What else the user should be told about the output.
-    remarks: Sequence[str] = ()
+    remarks: Sequence[Notice] = ()
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         self.options = options

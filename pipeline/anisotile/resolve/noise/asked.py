@@ -59,8 +59,9 @@ def _beside_profile(noise: ChannelNoise, config: Config, channels: int) -> Chann
     nearest = plainly(noise.without_level(), noise.profile)
     if edited := [key for key in _PLAIN if not _agrees(getattr(noise, key), getattr(nearest, key))]:
         notice(
+            "profile-disagrees",
             f"noise.{edited[0]} disagrees with noise.profile, and the profile decides the result. "
-            "To use your own figures, set noise.profile to none."
+            "To use your own figures, set noise.profile to none.",
         )
         return nearest
     return noise

@@ -87,7 +87,10 @@ class Layout:
         paths = [path for path, variable in self.variables.items() if unfit(variable)]
         self.variables = {path: variable for path, variable in self.variables.items() if path not in paths}
         if lost := self.omitted + paths:
-            notice(f"The output lacks {few(lost)} of {self.source}, since a Dataset has no type for that.")
+            notice(
+                "lost-variables",
+                f"The output lacks {few(lost)} of {self.source}, since a Dataset has no type for that.",
+            )
 
     def _copy(self, dataset: Dataset, everything: bool) -> None:
         sources = {path: dataset.variable(path) for path, (writer, _) in self.images.items() if writer.origin}

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.errors import InputError, log
+from anisotile.errors import InputError, Notice, log
 from anisotile.images import registry
 from anisotile.images.base import Region
 from anisotile.images.cf import conventions, roles
@@ -43,8 +43,11 @@ def read(request: Request) -> Reader:
     if not find_spec("netCDF4") and find_spec("rasterio"):
         reader: Reader = registry.load(registry.GDAL.reader)(request)
         reader.notices.append(
-            f"{request.name} is read through GDAL, which takes dates for bands and may take a mask for the image. "
-            'To read it as xarray does, run pip install ".[geo]" in the anisotile folder.'
+            Notice(
+                "netcdf-through-gdal",
+                f"{request.name} is read through GDAL, which takes dates for bands and may take a mask for the image. "
+                'To read it as xarray does, run pip install ".[geo]" in the anisotile folder.',
+            )
         )
         return reader
     return NetcdfReader(request)
@@ -247,8 +250,11 @@ class NetcdfReader(ArrayReader):
             self.meta.set_lengths(self.meta.geo.pixel_sizes())
         if self.turned:
             self.notices.append(
-                f"{self.name} stores its rows from the south, and they are read from the north, as GDAL shows them. "
-                f"To keep their order, as xarray does, use --series {variable.path}."
+                Notice(
+                    "rows-from-south",
+                    f"{self.name} stores its rows from the south, and they are read from the north, as GDAL shows "
+                    f"them. To keep their order, as xarray does, use --series {variable.path}.",
+                )
             )
         else:
             self.meta.native["dataset"] = description.Origin(self.file, variable.path, False, self.meta.nodata)

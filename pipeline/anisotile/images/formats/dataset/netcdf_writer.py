@@ -159,7 +159,7 @@ class _File:
             try:
                 owner.setncattr(key, _attribute(value))
             except (AttributeError, UnicodeError):
-                notice(f"{self.name} cannot hold the attribute {key!r}, which NetCDF does not allow.")
+                notice("lost-attribute", f"{self.name} cannot hold the attribute {key!r}, which NetCDF does not allow.")
 
     def _fill(self, target: str, variables: list[Variable], workers: int, memory: int, progress: Progress) -> None:
         done, total = 0, sum(math.prod(one.shape) for one in variables)

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from anisotile.errors import InputError
+from anisotile.errors import InputError, Notice
 from anisotile.images import registry
 from anisotile.images.formats.microscopy.pieces import number
 from anisotile.images.formats.microscopy.volumes import Address, Files, VolumeReader, beside, text
@@ -169,7 +169,9 @@ class BdvReader(VolumeReader):
         self.arrange_volumes(volumes, (len(document.times), len(setups)), unsigned=unsigned)
         self.meta.has_pyramid = notes is not None and len(notes.get("resolutions", ())) > 1
         if document.xml is None:
-            self.notices.append(f"No BigDataViewer XML names {self.name}, so it has no pixel size or channels.")
+            self.notices.append(
+                Notice("no-bdv-xml", f"No BigDataViewer XML names {self.name}, so it has no pixel size or channels.")
+            )
             return
         steps = dict(zip("XYZ", map(number, setups[0].voxel.split()), strict=False))
         self.calibrate(steps, self._origin(setups[0], steps), unit=unit_name(setups[0].unit))

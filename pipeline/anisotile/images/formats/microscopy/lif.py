@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from anisotile.errors import InputError
+from anisotile.errors import InputError, Notice
 from anisotile.images.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
 from anisotile.images.grid import Index, Need
 from anisotile.images.inputs.raw import fill_raw, raw_chunks
@@ -121,7 +121,9 @@ class LifReader(PieceReader):
             raise InputError(f"{self.name} holds no image that can be read.{found} Export it from LAS X as TIFF.")
         field = document.fields[self.choose_series(document.names, details=document.details)]
         if document.left_out and self.series_number == 0:
-            self.notices.append(f"These images of {self.name} cannot be read: {few(document.left_out)}.")
+            self.notices.append(
+                Notice("unreadable-series", f"These images of {self.name} cannot be read: {few(document.left_out)}.")
+            )
         self.image = image = field.image
         self.channels = _channels(image)
         scanned = [label for label in image.sizes if label[0] not in "CS"]

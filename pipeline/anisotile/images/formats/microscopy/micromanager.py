@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import replace
 from typing import Any
 
-from anisotile.errors import Error
+from anisotile.errors import Error, Notice
 from anisotile.images.formats.microscopy.ndtiff import NdtiffReader, colour_of
 from anisotile.images.formats.microscopy.pieces import number
 from anisotile.images.inputs.diagnosis import reading
@@ -57,4 +57,9 @@ def _read_dataset(reader: Reader) -> None:
         if found.scale:
             meta.scale, meta.unit = found.scale, found.unit
         if len(dataset.document.positions) > 1:
-            reader.notices.append(f"To read the positions of {reader.name} as series, give its folder as the input.")
+            reader.notices.append(
+                Notice(
+                    "positions-as-series",
+                    f"To read the positions of {reader.name} as series, give its folder as the input.",
+                )
+            )

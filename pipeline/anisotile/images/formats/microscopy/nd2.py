@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anisotile.errors import Notice
 from anisotile.images.formats.microscopy.pieces import PieceReader, summary
 from anisotile.images.grid import Index, Need
 from anisotile.images.inputs.diagnosis import Unsupported
@@ -110,8 +111,11 @@ class Nd2Reader(PieceReader):
         self.hold_only(self.frames, "frames")
         if (stored := len(document.offsets)) > (described := math.prod(document.shape)):
             self.notices.append(
-                f"{self.name} holds {stored:,} frames, but describes only the first {described:,}. "
-                "The others are left out."
+                Notice(
+                    "undescribed-frames",
+                    f"{self.name} holds {stored:,} frames, but describes only the first {described:,}. "
+                    "The others are left out.",
+                )
             )
         self._read_metadata()
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anisotile.errors import Notice
 from anisotile.images.base import Region
 from anisotile.images.grid import Index, Need, shape_of
 from anisotile.images.inputs.backed import import_extra
@@ -46,7 +47,9 @@ class PieceReader(Reader):
         self.rows = _row_axis([*outer, *inner])
         if self.rows != "Y":
             letters = tuple({self.rows: "Y", "Y": "Q"}.get(letter, letter) for letter in letters)
-            self.notices.append(f"{self.name} is an X{self.rows} scan, so its {self.rows} axis is taken as Y.")
+            self.notices.append(
+                Notice("line-scan", f"{self.name} is an X{self.rows} scan, so its {self.rows} axis is taken as Y.")
+            )
         kept = [axis for axis, n in enumerate(lengths) if n != 1 or letters[axis] in "YX"]
         self._dropped = tuple(axis for axis in range(len(lengths)) if axis not in kept)
         sides = (1,) * len(outer) + tuple(chunks or [1] * len(inner))
@@ -65,8 +68,11 @@ class PieceReader(Reader):
         if not present.all():
             self._present, self.info = present, replace(self.info, has_mask=True)
             self.notices.append(
-                f"{self.name} lacks {present.size - present.sum():,} of its {present.size:,} {what}, as after an "
-                "acquisition that stopped early or skipped some. They are written as 0, and affect no other pixel."
+                Notice(
+                    "missing-planes",
+                    f"{self.name} lacks {present.size - present.sum():,} of its {present.size:,} {what}, as after an "
+                    "acquisition that stopped early or skipped some. They are written as 0, and affect no other pixel.",
+                )
             )
 
     def calibrate(

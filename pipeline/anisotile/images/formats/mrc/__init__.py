@@ -105,7 +105,10 @@ class MrcWriter(SingleFileWriter):
 
     def choose_dtype(self, source: ImageInfo) -> np.dtype[Any]:
         if self.options.dtype is None and source.dtype == np.uint8:
-            notice("MRC has no standard type for unsigned bytes, so the output is uint16, with the same values.")
+            notice(
+                "mrc-widened",
+                "MRC has no standard type for unsigned bytes, so the output is uint16, with the same values.",
+            )
             return np.dtype(np.uint16)
         return super().choose_dtype(source)
 

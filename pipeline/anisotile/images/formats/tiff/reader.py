@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.errors import InputError
+from anisotile.errors import InputError, Notice
 from anisotile.images import registry
 from anisotile.images.base import Region
 from anisotile.images.formats.tiff import geotiff, imagej, incomplete, lab, ome, tags, vendors
@@ -58,7 +58,7 @@ class TiffReader(Reader):
                     self._open_level(tiff, found[number], request.level)
         if held:
             incomplete.trim_metadata(self.meta, self.info)
-            self.notices.append(held.notice)
+            self.notices.append(Notice("missing-planes", held.notice))
 
     def _open_series(self, tiff: Any, series: Any, held: incomplete.Held | None) -> None:
         key = series.keyframe
@@ -150,8 +150,11 @@ class TiffReader(Reader):
             meta.extras["instrument"] = "vendor-specific metadata"
         if series.kind != "ome" and "BinaryOnly" in (tiff.ome_metadata or ""):
             self.notices.append(
-                f"The OME metadata of {self.name} is in another file, which must lie beside it. "
-                "Without that, its axes and calibration may be missing."
+                Notice(
+                    "ome-companion-missing",
+                    f"The OME metadata of {self.name} is in another file, which must lie beside it. "
+                    "Without that, its axes and calibration may be missing.",
+                )
             )
         notes = geotiff.read_metadata(key, meta)
         root = first.tags.valueof(tags.NOTES, notes)
@@ -163,8 +166,11 @@ class TiffReader(Reader):
             meta.native["photometric"] = getattr(key.photometric, "name", None)
         if key.photometric == COLOUR_FILTERS and not self.info.record:
             self.notices.append(
-                f"{self.name} is a camera's mosaic of colour filters, so denoising mixes its colours. "
-                "Demosaic it first, or give each colour a channel of its own."
+                Notice(
+                    "colour-mosaic",
+                    f"{self.name} is a camera's mosaic of colour filters, so denoising mixes its colours. "
+                    "Demosaic it first, or give each colour a channel of its own.",
+                )
             )
         alphas = [i for i, kind in enumerate(key.extrasamples) if kind in (1, 2)]
         if alphas and key.samplesperpixel > len(key.extrasamples):
@@ -225,8 +231,11 @@ class TiffReader(Reader):
         self.pages.empty = value if self.info.dtype.kind == "f" else held_value(value, self.info.dtype) or 0
         if self.meta.nodata is None:
             self.notices.append(
-                f"{self.name} leaves out {self.pages.absent:,} of its strips or tiles, which are read as 0. "
-                "If it is not a sparse file, it is unfinished."
+                Notice(
+                    "missing-segments",
+                    f"{self.name} leaves out {self.pages.absent:,} of its strips or tiles, which are read as 0. "
+                    "If it is not a sparse file, it is unfinished.",
+                )
             )
 
     def _in_pages(self, result: NDArray[Any], region: Region) -> list[Need]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from anisotile.config.schema import Write
+from anisotile.errors import Notice
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.formats.zarr import notes
 from anisotile.images.formats.zarr.levels import COMPRESSIONS, RegroupedLevel, ZarrLevel, array_document
@@ -52,7 +53,7 @@ class NgffWriter(FileWriter):
         elif "labels" in self.meta.extras:
             self.keeps += ("labels",)
             left = f"The label images of {source.info.name} are left out. Use --series all to copy them."
-            self.remarks = [left] * ("labels" not in self.meta.native)
+            self.remarks = [Notice("labels-left-out", left)] * ("labels" not in self.meta.native)
 
     def _take_labels(self, labels: Sequence[LabelImage], source: ImageInfo, region: Region) -> None:
         # An image has as many levels as its labels, and none of theirs should be lost for that.

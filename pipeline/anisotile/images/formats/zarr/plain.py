@@ -1,6 +1,7 @@
 """Writing one plain zarr array."""
 
 from anisotile.config.schema import Write
+from anisotile.errors import Notice
 from anisotile.images import registry
 from anisotile.images.base import Image, Region
 from anisotile.images.cf import conventions
@@ -25,7 +26,11 @@ class ZarrWriter(FileWriter):
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         super().__init__(path, source, region, options)
         if (self.meta.geo and self.meta.geo.tags) or "dataset" in self.meta.extras:
-            self.remarks = ["For a zarr whose coordinates and CRS xarray and GDAL see, set write.dataset: true."]
+            self.remarks = [
+                Notice(
+                    "plain-zarr", "For a zarr whose coordinates and CRS xarray and GDAL see, set write.dataset: true."
+                )
+            ]
 
     def levels(self, location: str, chunks: tuple[int, ...]) -> list[StoredLevel]:
         (info,) = self.level_infos(chunks)

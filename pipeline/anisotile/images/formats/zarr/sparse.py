@@ -34,6 +34,7 @@ class AbsentChunks:
         self.told = True
         doubt = "" if self.check_sums else " Its run record is too old to show whether they held data."
         notice(
+            "missing-chunks",
             f"{self.name} lacks chunks that it was written with, which are read as its fill value, "
-            f"{self.fill_value}. A copy made by zarr-python leaves out chunks that hold nothing else.{doubt}"
+            f"{self.fill_value}. A copy made by zarr-python leaves out chunks that hold nothing else.{doubt}",
         )

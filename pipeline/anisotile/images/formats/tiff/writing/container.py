@@ -38,8 +38,9 @@ class OmeTiffContainer(Container):
             )
         if options.tiled == "auto" and not registry.image_suffix(path).startswith(".ome"):
             notice(
+                "imagej-several-images",
                 f"{self.name} holds several images, so ImageJ opens it only through Bio-Formats. "
-                "For File > Open, put {series} in its name."
+                "For File > Open, put {series} in its name.",
             )
 
     def writer(self, image: FileImage, region: Region, options: Write) -> Writer:

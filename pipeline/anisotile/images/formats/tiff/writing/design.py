@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from anisotile.config.schema import Write
-from anisotile.errors import ConfigError
+from anisotile.errors import ConfigError, Notice
 from anisotile.images.base import ImageInfo
 from anisotile.images.formats.tiff import imagej
 from anisotile.images.formats.tiff.writing import hyperstack, omexml, slide
@@ -31,14 +31,19 @@ class Design:
     def __init__(self, info: ImageInfo, meta: Metadata, options: Write, kind: str | None, named_ome: bool) -> None:
         self.info, self.meta, self.options = info, meta, options
         #: What the user should be told.
-        self.notices: list[str] = []
+        self.notices: list[Notice] = []
         self.compression = options.compression.replace("auto", "deflate")
         is_slide = slide.is_slide(info, meta) and not (kind or named_ome)
         is_slide = is_slide and (options.tiled is True or (options.tiled == "auto" and options.pyramid is not False))
         self.kind = kind or ("ome" if named_ome else self._choose_kind(is_slide))
         self.layout = self._laid_out()
         if self.kind == "slide" and "ome" in meta.native:
-            self.notices.append(f"{info.name} is written as a slide for OpenSlide. An .ome.tif would keep its OME-XML.")
+            self.notices.append(
+                Notice(
+                    "written-as-slide",
+                    f"{info.name} is written as a slide for OpenSlide. An .ome.tif would keep its OME-XML.",
+                )
+            )
         large = max(info.length("Y"), info.length("X")) > LARGE_SIDE
         expected = is_slide or (large and (named_ome or (self.kind == "ome" and meta.has_pyramid)))
         self.pyramid = options.pyramid is True or (options.pyramid == "auto" and expected)
@@ -106,8 +111,11 @@ class Design:
             self.kind, self.layout = before
             if asked:
                 self.notices.append(
-                    f"ImageJ lacks {lack[0]}, so it opens {self.info.name} only through Bio-Formats. "
-                    f"For File > Open, {lack[1]}."
+                    Notice(
+                        "imagej-lacks-feature",
+                        f"ImageJ lacks {lack[0]}, so it opens {self.info.name} only through Bio-Formats. "
+                        f"For File > Open, {lack[1]}.",
+                    )
                 )
             return
         self.for_imagej, self.one_page = True, big
@@ -116,14 +124,20 @@ class Design:
             self.compression = "none"
         if self.info.dtype.name in hyperstack.ROUNDED and asked:
             self.notices.append(
-                f"ImageJ lacks the type {self.info.dtype}, and opens {self.info.name} as 32-bit floats, "
-                f"which are exact only up to {2**24:,}."
+                Notice(
+                    "imagej-lacks-type",
+                    f"ImageJ lacks the type {self.info.dtype}, and opens {self.info.name} as 32-bit floats, "
+                    f"which are exact only up to {2**24:,}.",
+                )
             )
         hidden = self.kind == "imagej" and hyperstack.hidden_by_compression(layout, self.meta)
         if hidden and self.compression != "none":
             self.notices.append(
-                f"{self.info.name} keeps the input's {hidden}, but ImageJ shows those only in a stack that is not "
-                "compressed. To see them, set write.compression: none."
+                Notice(
+                    "imagej-hides-metadata",
+                    f"{self.info.name} keeps the input's {hidden}, but ImageJ shows those only in a stack that is not "
+                    "compressed. To see them, set write.compression: none.",
+                )
             )
 
     def _codec(self) -> SegmentCodec:
@@ -154,4 +168,8 @@ class Design:
                 f"would be {info.length('X'):,}. Use tiles, or deflate."
             )
         if info.nodata is not None:
-            self.notices.append(f"JPEG changes values, so the edges of nodata in {info.name} will not stay nodata.")
+            self.notices.append(
+                Notice(
+                    "jpeg-nodata", f"JPEG changes values, so the edges of nodata in {info.name} will not stay nodata."
+                )
+            )

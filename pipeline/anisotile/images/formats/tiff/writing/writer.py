@@ -183,7 +183,9 @@ class TiffWriter(SingleFileWriter):
         if self.codec.compression == "lzw":
             size = sum(file.size for _, sink in self._bundled(levels) for file in sink.files(sink.info.whole))
         if big := size + self.layout.pages * len(levels) * self._tag_bytes(0) > CLASSIC_BYTES:
-            notice(f"{self.info.name} has passed 4 GB, so ImageJ opens it only through Bio-Formats.")
+            notice(
+                "imagej-too-large", f"{self.info.name} has passed 4 GB, so ImageJ opens it only through Bio-Formats."
+            )
         return big
 
     def _tag_bytes(self, strips: int) -> int:

@@ -90,7 +90,10 @@ class NgffContainer(Container):
         """What bioformats2raw left in the input, if it is true of the output too."""
         xml = (source.folder / "OME" / XML).read_if_present() if LAYOUT in source.ome else None
         if xml and (not self.is_whole or self.options.dtype or self.source.options.axes or record["roi"]):
-            notice(f"The input's OME/{XML} describes other images than those of {self.name}, and is left out.")
+            notice(
+                "ome-xml-left-out",
+                f"The input's OME/{XML} describes other images than those of {self.name}, and is left out.",
+            )
             return None
         return xml
 
