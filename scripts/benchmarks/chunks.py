@@ -20,10 +20,10 @@ from zarr.buffer.cpu import NDBuffer
 from zarr.storage import LocalStore, StorePath
 
 import anisotile
+from anisotile.formats.chunks.array import ZarrArray
 from anisotile.images.base import Region
-from anisotile.images.formats.zarr.array import ZarrArray
 from anisotile.images.grid import Need
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
 from benchmarks.harness import Report
 from benchmarks.workloads import CODEC, noisy, rational, scratch, side_of
 

@@ -11,7 +11,7 @@ import imagecodecs
 import tifffile
 
 import anisotile
-from anisotile.images.formats.tiff.writing.writer import TiffWriter
+from anisotile.formats.tiff.writing.writer import TiffWriter
 from benchmarks.harness import Report
 from benchmarks.workloads import CHUNK, command, noisy, noisy_zarr, rational, scratch, side_of
 

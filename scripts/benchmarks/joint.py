@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from anisotile.config import load
 from anisotile.execute import compute_region
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.resolve import resolve
 from benchmarks import noises, radar, samples

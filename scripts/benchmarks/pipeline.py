@@ -70,7 +70,7 @@ def _unchecked(contender: Contender) -> Contender:
         with (
             mock.patch.object(ChunkSums, "of", no_sums),
             mock.patch("anisotile.execute.tasks.input_checksum", _no_crc),
-            mock.patch("anisotile.images.storage.checksums.crc", _no_crc),
+            mock.patch("anisotile.storage.checksums.crc", _no_crc),
         ):
             contender(output)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from anisotile.images.inputs import opening
+from anisotile.formats.inputs import opening
 
 
 @pytest.fixture(autouse=True)

@@ -18,8 +18,8 @@ import zarr
 import anisotile
 from anisotile.execute.state.chunklog import ChunkLog, LineLog
 from anisotile.execute.state.workdir import read_journal
-from anisotile.images import open_image
-from anisotile.images.storage.location import Location
+from anisotile.formats import open_image
+from anisotile.storage.location import Location
 
 CONFIG = {
     "method": "perona-malik",

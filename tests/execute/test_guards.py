@@ -16,7 +16,7 @@ from anisotile.config.schema import ImageOptions
 from anisotile.errors import ConfigError, InputError
 from anisotile.execute import run_job
 from anisotile.execute.state.workdir import WorkFolder
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.resolve.job import WeightMap
 from tests.execute.cases import image_of, job_of, noise, snapshot, untiled
 

@@ -7,7 +7,7 @@ import pytest
 from anisotile.errors import InputError, RunError
 from anisotile.execute.state import lease as leases
 from anisotile.execute.state.lease import Lease
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import anisotile
 from anisotile.cli import main
 from anisotile.execute import run_job
 from anisotile.execute.executors import threads
-from anisotile.images.storage.checksums import joined
+from anisotile.storage.checksums import joined
 from tests.execute.cases import image_of, job_of, noise
 
 

@@ -16,7 +16,7 @@ import pytest
 import zarr
 
 import anisotile
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from tests.execute.processes import CONFIG, TILES, Python, case, wait_for_tiles  # noqa: F401
 
 #: Prints each count of finished tiles, and is killed a given time after a given number of new ones.

@@ -13,7 +13,7 @@ import anisotile
 from anisotile.errors import InputError
 from anisotile.execute import run_job
 from anisotile.execute.state.identity import settings_digest
-from anisotile.images import looks_like_image, open_image
+from anisotile.formats import looks_like_image, open_image
 from anisotile.methods.base import Stage
 from anisotile.methods.program import Program
 from anisotile.resolve.job import WeightMap

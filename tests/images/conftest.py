@@ -1,7 +1,7 @@
 import pytest
 
-from anisotile.images.inputs import opening
-from anisotile.images.storage import remote
+from anisotile.formats.inputs import opening
+from anisotile.storage import remote
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 
 import anisotile
-from anisotile import images
+from anisotile import formats
 from anisotile.cli import main
 from anisotile.config.schema import ImageOptions, Write
 from anisotile.images.grid import blocks, overlaps, shifted
@@ -28,7 +28,7 @@ def copy(source, output, roi=None, image=None, **write):
 def save(image, output, chunks=None, staging=None, **write):
     """Drive a writer as the executor does, with these chunks, pickling all that travels to workers."""
     output, region = str(output), image.info.whole
-    writer = sent(images.choose_writer(output, image, region, Write(**write)))
+    writer = sent(formats.choose_writer(output, image, region, Write(**write)))
     location = output if writer.direct else str(staging or f"{output}.levels")
     levels = sent(writer.levels(location, chunks or writer.preferred_chunks()))
     for number, level in enumerate(levels):
@@ -49,7 +49,7 @@ def sent(thing):
 
 
 def opened(path, memory=None, **options):
-    return images.open_image(str(path), ImageOptions(**options), memory)
+    return formats.open_image(str(path), ImageOptions(**options), memory)
 
 
 def pixels(path, **options):

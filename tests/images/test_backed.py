@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anisotile.errors import InputError
+from anisotile.formats.base import backed
+from anisotile.formats.base.reader import Request
 from anisotile.images.grid import empty_needs, overlaps
-from anisotile.images.inputs import backed
-from anisotile.images.inputs.reader import Request
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
 
 PIXELS = np.arange(5 * 23 * 31, dtype=">u2").reshape(5, 23, 31)
 

@@ -9,8 +9,8 @@ import zarr
 
 from anisotile.cli import main
 from anisotile.errors import InputError
-from anisotile.images.formats.tiff import tags
-from anisotile.images.inputs.diagnosis import Unsupported
+from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.tiff.metadata import tags
 from tests.images.copying import noise, opened, pixels
 
 

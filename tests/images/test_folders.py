@@ -10,7 +10,7 @@ import tifffile
 import zarr
 
 import anisotile
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import ConfigError, InputError
 from tests.images.copying import assert_reads_as, copy, noise, opened, pixels, sent
 
@@ -44,8 +44,8 @@ def test_content_decides_and_any_name_will_do(tmp_path):
     folder = tmp_path / "проба [1] %20 *"
     folder.mkdir()
     PIL.Image.fromarray(noise((20, 30))).save(folder / "細胞 [a].TIF", "PNG")
-    assert images.list_inputs(str(folder / "細胞 [a].TIF")) is None
-    assert images.list_inputs(str(folder / "*.TIF")) == [str(folder / "細胞 [a].TIF")]
+    assert formats.list_inputs(str(folder / "細胞 [a].TIF")) is None
+    assert formats.list_inputs(str(folder / "*.TIF")) == [str(folder / "細胞 [a].TIF")]
     for name in ("b [b].OME.ZARR", "c [c].Tif"):
         np.testing.assert_array_equal(pixels(copy(folder / "細胞 [a].TIF", folder / name)), noise((20, 30)))
     np.testing.assert_array_equal(pixels((folder / "c [c].Tif").as_uri()), noise((20, 30)))
@@ -58,16 +58,18 @@ def test_a_folder_lists_its_images_in_natural_order(tmp_path):
         (tmp_path / name).write_text("method: heat")
     zarr.create_array(tmp_path / "z3.zarr", data=noise((9, 9)))
     (tmp_path / "more").mkdir()
-    names = [os.path.basename(path) for path in images.list_inputs(str(tmp_path))]
+    names = [os.path.basename(path) for path in formats.list_inputs(str(tmp_path))]
     assert names == ["corrupt.tif", "z1", "Z2.tif", "z3.zarr", "z10.tif"]
-    assert images.list_inputs(str(tmp_path / "z3.zarr")) is None
+    assert formats.list_inputs(str(tmp_path / "z3.zarr")) is None
     (tmp_path / "z3.zarr" / "zarr.json").write_text("damaged")
-    assert [n for n in ("job.yaml", "more", "gone", "z1", "z3.zarr") if images.looks_like_image(str(tmp_path / n))] == [
+    assert [
+        n for n in ("job.yaml", "more", "gone", "z1", "z3.zarr") if formats.looks_like_image(str(tmp_path / n))
+    ] == [
         "z1",
         "z3.zarr",
     ]
     with pytest.raises(InputError, match="no image"):
-        images.list_inputs(str(tmp_path / "*.png"))
+        formats.list_inputs(str(tmp_path / "*.png"))
 
 
 @pytest.mark.parametrize(
@@ -81,7 +83,7 @@ def test_a_folder_lists_its_images_in_natural_order(tmp_path):
     ],
 )
 def test_stem(path, stem):
-    assert images.stem(path) == stem
+    assert formats.stem(path) == stem
 
 
 @pytest.mark.parametrize(

@@ -144,19 +144,19 @@ def test_without_rasterio_a_geotiff_works_and_the_rest_names_the_extra(tmp_path)
 import sys
 sys.modules["rasterio"] = sys.modules["zarr"] = sys.modules["fsspec"] = None
 import pytest
-from anisotile import Error, images
+from anisotile import Error, formats
 from anisotile.config.schema import Write
-image = images.open_image("a.tif")
-writer = images.choose_writer("b.tif", image, image.info.whole, Write())
+image = formats.open_image("a.tif")
+writer = formats.choose_writer("b.tif", image, image.info.whole, Write())
 levels = writer.levels("levels", image.info.shape)
 levels[0].write(image.info.whole, image.read(image.info.whole))
 for source, sink in writer.to_encode(levels):
     sink.write(image.info.whole, source.read(image.info.whole))
 writer.finish(levels, "b.tif", {}, 1, 2**30, print)
 with pytest.raises(Error, match=r'pip install ".\\[geo\\]"'):
-    images.open_image("a.vrt")
+    formats.open_image("a.vrt")
 with pytest.raises(Error, match=r'pip install ".\\[geo\\]"'):
-    images.choose_writer("c.tif", image, image.info.whole, Write(cog=True))
+    formats.choose_writer("c.tif", image, image.info.whole, Write(cog=True))
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     with rasterio.open(tmp_path / "b.tif") as dataset:

@@ -13,8 +13,8 @@ from PIL import Image
 
 import anisotile
 from anisotile.errors import InputError
-from anisotile.images.storage import packed
-from anisotile.images.storage.location import Location
+from anisotile.storage import packed
+from anisotile.storage.location import Location
 from tests.images.copying import assert_reads_as, noise, opened
 
 BLUR = {"method": "heat", "schedule": {"iterations": 3}}

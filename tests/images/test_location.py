@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
 from tests.images.copying import sent
 
 

@@ -12,9 +12,9 @@ import zarr
 from botocore.exceptions import ClientError
 from s3fs.errors import translate_boto_error
 
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import InputError, RunError
-from anisotile.images.storage.remote import aws_settings, with_retries
+from anisotile.storage.remote import aws_settings, with_retries
 from tests.images.copying import assert_reads_as, copy, noise, opened, pixels, sent
 from tests.s3_server import s3  # noqa: F401
 
@@ -71,8 +71,8 @@ def test_reading_from_s3(s3):  # noqa: F811
     for name in names:
         image = opened(f"{s3.url}/{name}")
         np.testing.assert_array_equal(image.read(image.info.whole), array)
-    assert images.list_inputs(f"{s3.url}/*.tif") == [f"{s3.url}/raw.tif", f"{s3.url}/tiles.tif"]
-    assert images.list_inputs(f"{s3.url}/shards") is None
+    assert formats.list_inputs(f"{s3.url}/*.tif") == [f"{s3.url}/raw.tif", f"{s3.url}/tiles.tif"]
+    assert formats.list_inputs(f"{s3.url}/shards") is None
     np.testing.assert_array_equal(pixels(f"{s3.url}/*.tif", stack="T"), [array, array])
     before = opened(f"{s3.url}/raw.tif").fingerprint()
     tifffile.imwrite(s3.folder / "raw.tif", array + 1, photometric="minisblack")
@@ -96,7 +96,7 @@ def test_writing_to_s3(s3, tmp_path):  # noqa: F811
     tifffile.imwrite(s3.folder / "a.tif", ARRAY, photometric="minisblack", metadata={"axes": "CYX"})
     for name, write in [("b.tif", {}), ("c.zarr", {}), ("d.ome.zarr", {}), ("e.ome.zarr", {"ngff": "0.5"})]:
         copy(f"{s3.url}/a.tif", f"{s3.url}/{name}", **write)
-        assert images.read_record(f"{s3.url}/{name}")["input"]["name"] == f"{s3.url}/a.tif"
+        assert formats.read_record(f"{s3.url}/{name}")["input"]["name"] == f"{s3.url}/a.tif"
     np.testing.assert_array_equal(tifffile.imread(s3.folder / "b.tif"), ARRAY)
     for name in ("c.zarr", "d.ome.zarr/0", "e.ome.zarr/0"):
         np.testing.assert_array_equal(zarr.open_array(s3.folder / name, mode="r")[...], ARRAY)

@@ -12,9 +12,9 @@ import PIL.ImageCms
 import pytest
 import tifffile
 
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import ConfigError, InputError
-from anisotile.images.outputs import writing
+from anisotile.formats.assembly import writer as writing
 from tests.images.copying import array_image, assert_reads_as, copy, noise, opened, pixels, save
 
 
@@ -108,8 +108,8 @@ def test_a_picture_too_large_for_the_budget(tmp_path):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", ["<u2", ">f4", "float16"])
 def test_npy(order, dtype, tmp_path, monkeypatch):
-    monkeypatch.setattr("anisotile.images.inputs.raw.REQUEST_BYTES", 100)
-    monkeypatch.setattr("anisotile.images.outputs.writing.ASSEMBLY_BYTES", (1000, 1000))
+    monkeypatch.setattr("anisotile.formats.base.raw.REQUEST_BYTES", 100)
+    monkeypatch.setattr("anisotile.formats.assembly.writer.ASSEMBLY_BYTES", (1000, 1000))
     array = np.asarray(noise((5, 20, 30), dtype), order=order)
     image = array_image(tmp_path, array, None)
     assert_reads_as(image, array)
@@ -138,7 +138,7 @@ def test_arrays_that_are_not_images(array, tmp_path):
 def test_the_record_lies_beside_a_format_that_cannot_hold_it(tmp_path):
     np.save(tmp_path / "a.npy", noise((20, 30)))
     (tmp_path / "a.npy.json").write_text('{"config": {"exposure": 3}}')
-    assert images.read_record(str(tmp_path / "a.npy")) is None
+    assert formats.read_record(str(tmp_path / "a.npy")) is None
     output = copy(tmp_path / "a.npy", tmp_path / "b.png")
     assert opened(output).info.record == json.loads((tmp_path / "b.png.json").read_text())
 

@@ -6,7 +6,7 @@ import pytest
 import rasterio
 import tifffile
 
-from anisotile import images
+from anisotile import formats
 from anisotile.config.schema import Write
 from anisotile.errors import ConfigError, InputError
 from anisotile.images.base import ArrayImage, ImageInfo
@@ -108,7 +108,7 @@ def test_libtiff_decodes_our_jpeg(axes, shape, cog, tmp_path):
 @pytest.mark.parametrize(("side", "big"), [(30_000, False), (47_000, True)])
 def test_bigtiff_only_when_it_might_be_needed(side, big):
     info = ImageInfo("a", (side, side), "YX", np.dtype("uint16"), (1, 1))
-    writer = images.choose_writer("a.tif", ArrayImage(None, info), info.whole, Write(tiled=True))
+    writer = formats.choose_writer("a.tif", ArrayImage(None, info), info.whole, Write(tiled=True))
     assert writer._is_big([]) == big
 
 
@@ -258,7 +258,7 @@ def test_an_unfinished_file_does_not_open(tmp_path):
     image = array_image(tmp_path, noise((3, 40, 50)), "ZYX")
     for suffix in (".tif", ".ome.tif", ".npy", ".mrc"):
         path = str(tmp_path / f"out{suffix}")
-        writer = images.choose_writer(path, image, image.info.whole, Write())
+        writer = formats.choose_writer(path, image, image.info.whole, Write())
         (level,) = writer.levels(f"{path}.levels", image.info.shape)
         for sink in (level, *(sink for _, sink in writer.to_encode([level]))):
             sink.write(image.info.whole, image.read(image.info.whole))
@@ -269,7 +269,7 @@ def test_an_unfinished_file_does_not_open(tmp_path):
 
         with pytest.raises(KeyboardInterrupt):
             writer.finish([level], path, RECORD, 1, 2**30, interrupt)
-        assert not images.looks_like_image(path)
+        assert not formats.looks_like_image(path)
         with pytest.raises(InputError):
             opened(path)
 

@@ -7,10 +7,10 @@ import tifffile
 import zarr
 
 import anisotile
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import ConfigError
-from anisotile.images.formats.tiff.writing import container
-from anisotile.images.formats.tiff.writing.writer import TiffWriter
+from anisotile.formats.tiff.writing import container
+from anisotile.formats.tiff.writing.writer import TiffWriter
 from tests.images.copying import copy, noise, opened, pixels
 
 ALL = {"series": "all"}
@@ -53,7 +53,7 @@ def test_every_image_keeps_its_pixels_metadata_and_record(name, write, scenes, t
     assert [image.pixels.physical_size_x for image in ome.images] == [1, 2, 3]
     assert [channel.name for channel in ome.images[2].pixels.channels] == ["dye 20", "dye 21"]
     assert (ome.instruments[0].objectives[0].lens_na, len(ome.plates[0].wells[0].well_samples)) == (1.4, 3)
-    assert images.read_record(str(output))["members"] == list(SCENES)
+    assert formats.read_record(str(output))["members"] == list(SCENES)
     assert len({opened(output, series=i).info.record["digest"] for i in range(3)}) == 3
     assert anisotile.verify(output)["ok"]
 

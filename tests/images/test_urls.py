@@ -19,11 +19,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import anisotile
-from anisotile import images
+from anisotile import storage
 from anisotile.cli import main
 from anisotile.errors import Error, InputError, RunError
-from anisotile.images.storage.web import proxy_for
 from anisotile.redaction import redacted
+from anisotile.storage.web import proxy_for
 from tests.images.copying import NO_STEPS, noise, opened, pixels, sent
 from tests.s3_server import s3  # noqa: F401
 from tests.web_server import Handler, serve
@@ -261,7 +261,7 @@ def test_an_old_zarr_that_names_no_separator_and_lacks_most_chunks(separator, co
     ],
 )
 def test_public_name(path, public):
-    assert images.public_name(path) == public
+    assert storage.public_name(path) == public
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)

@@ -14,10 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from zarr import codecs
 
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import InputError
 from anisotile.images.base import ImageInfo
-from anisotile.images.outputs.pyramid import halve
+from anisotile.images.pyramid import halve
 from tests.images.copying import RECORD, array_image, assert_reads_as, noise, opened, pixels, save, sent
 
 V2, SHARDS = {"zarr_format": 2}, {"shards": (4, 32, 48)}
@@ -84,7 +84,7 @@ def test_dask_opens_a_plain_output(compression, dtype, tmp_path):
     output = save(array_image(tmp_path, array, "TYX"), tmp_path / "a.zarr", (2, 7, 16), compression=compression)
     np.testing.assert_array_equal(da.from_zarr(output), array)
     assert zarr.open_array(output).metadata.dimension_names == ("t", "y", "x")
-    assert (opened(output).info.axes, images.read_record(output)) == ("TYX", RECORD)
+    assert (opened(output).info.axes, formats.read_record(output)) == ("TYX", RECORD)
     assert sorted(os.listdir(output)) == ["c", "zarr.json"]
 
 
@@ -154,7 +154,7 @@ def test_a_pyramid_leaves_out_nan_and_transparent_pixels(tmp_path):
 
 def test_a_level_is_no_image_and_never_invents_a_chunk(tmp_path):
     info = ImageInfo("a", (20, 30), "YX", np.dtype("float32"), (10, 16))
-    level = sent(images.scratch_level(str(tmp_path / "a.zarr"), info))
+    level = sent(formats.scratch_level(str(tmp_path / "a.zarr"), info))
     top = slice(0, 10), slice(0, 30)
     level.write(top, np.zeros((30, 10), np.float32).T)
     assert not level.read(top).any()

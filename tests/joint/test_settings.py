@@ -11,7 +11,7 @@ import anisotile
 from anisotile.cli import main
 from anisotile.config import load
 from anisotile.errors import ConfigError
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage
 from anisotile.resolve import resolve
 from tests.joint.cases import bands, joint_job, noisy, result_of

@@ -8,7 +8,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 import anisotile
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.images.meaning import windows
 from tests.meaning.scenes import HEAT, run, write
 

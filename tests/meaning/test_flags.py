@@ -11,9 +11,9 @@ from numpy.testing import assert_array_equal
 import anisotile
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import ConfigError, InputError
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage, ImageInfo
-from anisotile.images.gis.georeference import PIXEL_SCALE, Georeference
+from anisotile.images.georeference import PIXEL_SCALE, Georeference
 from anisotile.images.meaning import interpreted
 from anisotile.images.metadata import Metadata
 from tests.meaning.scenes import BQA, HEAT, QA_PIXEL, bands, patches, read, run, write

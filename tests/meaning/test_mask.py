@@ -15,7 +15,7 @@ from rasterio.warp import reproject
 import anisotile
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import ConfigError, InputError
-from anisotile.images import open_image, read_record
+from anisotile.formats import open_image, read_record
 from tests.meaning.scenes import HEAT, TRANSFORM, bands, patches, read, run, write
 
 SMALL_TILES = {"tiling.tile": 32, "tiling.steps_per_pass": 2}

@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import basic_indices
 
 import anisotile
 from anisotile import plugin
-from anisotile.images import registry
+from anisotile.formats import registry
 from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.plugin import overview
 from anisotile.plugin.lazy import LazyArray, Placement

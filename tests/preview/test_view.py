@@ -4,7 +4,7 @@ import tifffile
 
 import anisotile
 from anisotile.config import load
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.preview.choice import choose_view
 from anisotile.preview.specimen import photons

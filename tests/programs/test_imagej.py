@@ -8,11 +8,11 @@ import pytest
 import rasterio
 import tifffile
 
-from anisotile import images
+from anisotile import formats
 from anisotile.config.schema import Write
 from anisotile.errors import ConfigError
+from anisotile.formats.tiff.writing import design, layout
 from anisotile.images.base import ArrayImage, ImageInfo
-from anisotile.images.formats.tiff.writing import design, layout
 from tests.images.copying import RECORD, array_image, copy, noise, opened, pixels, save
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -234,7 +234,7 @@ def test_32_bit_integers_open_as_floats(imagej, tmp_path, caplog):
 )
 def test_which_files_have_strips_and_none_needs_much_memory(shape, name, write, striped):
     info = ImageInfo("a", shape, "ZYX", np.dtype("uint16"), (1, 1, 1))
-    writer = images.choose_writer(name, ArrayImage(None, info), info.whole, Write(**write))
+    writer = formats.choose_writer(name, ArrayImage(None, info), info.whole, Write(**write))
     assert writer.design.striped == striped
     assert writer.encoding_bytes <= 2**26
     assert not (writer.design.for_imagej and writer._is_big(writer.levels("unused", writer.preferred_chunks())))

@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 from anisotile.config import load
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.resolve import resolve
 from anisotile.resolve.sampling import search
 from anisotile.resolve.sampling.sample import take_sample

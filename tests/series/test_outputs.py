@@ -15,7 +15,7 @@ from ome_zarr.reader import Reader
 
 import anisotile
 from anisotile.errors import InputError
-from anisotile.images import read_record
+from anisotile.formats import read_record
 from tests.series.plates import MEASURING, QUICK, add_labels, every, field, fields_of, image, level, plate
 
 

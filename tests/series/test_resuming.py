@@ -16,7 +16,7 @@ from distributed import LocalCluster
 
 import anisotile
 from anisotile.errors import InputError, RunError
-from anisotile.images import looks_like_image, read_record
+from anisotile.formats import looks_like_image, read_record
 from anisotile.resolve import plates
 from anisotile.series import schedule
 from tests.execute.processes import Python, wait_for

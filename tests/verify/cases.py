@@ -53,7 +53,7 @@ def source_of(folder, pixels, name="in.npy"):
 
 
 def record_of(output):
-    return anisotile.images.read_record(str(output))
+    return anisotile.formats.read_record(str(output))
 
 
 def covers(entry, **point):

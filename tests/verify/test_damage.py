@@ -13,9 +13,9 @@ import zarr
 import anisotile
 from anisotile.cli import main
 from anisotile.errors import ConfigError, InputError, RunError, gathered_notices
-from anisotile.images import open_image
+from anisotile.formats import open_image
 from anisotile.images.digests import seal
-from anisotile.images.storage import remote
+from anisotile.storage import remote
 from tests.s3_server import s3  # noqa: F401
 from tests.verify.cases import (
     COPY,

@@ -6,7 +6,7 @@ from typing import Any
 
 from anisotile.errors import ConfigError
 from anisotile.images.base import Image
-from anisotile.images.gis.bbox import Bbox
+from anisotile.images.bbox import Bbox
 from anisotile.plan.regions import Roi
 
 Area = Roi | Bbox

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from anisotile import images
+from anisotile import formats, storage
 from anisotile.api.series import FIELD
 from anisotile.errors import ALWAYS_SHOWN, Error, InputError, RunError, gathered_notices, log, notice
 from anisotile.preview.summary import kind_of
@@ -29,7 +29,7 @@ class _Kinds:
         self._untold = 0
 
     def is_new(self, text: str, source: str, output: str) -> bool:
-        kind = kind_of(without_output(SERIES_PREFIX.sub("", text), output), images.public_name(source))
+        kind = kind_of(without_output(SERIES_PREFIX.sub("", text), output), storage.public_name(source))
         if new := kind not in self._told and len(self._told) < _MOST_TOLD:
             self._told.add(kind)
         self._untold += not new
@@ -44,7 +44,7 @@ class _Kinds:
 
 def without_output(text: str, output: str) -> str:
     """A notice about an output, as it would read for any other."""
-    name = re.escape(images.public_name(output)).replace(re.escape(FIELD), ".+?")
+    name = re.escape(storage.public_name(output)).replace(re.escape(FIELD), ".+?")
     return re.sub(f"^{name} ", "The output ", text)
 
 
@@ -71,7 +71,7 @@ def run_batch(pairs: dict[str, str], run_one: Callable[[str, str], dict[str, Any
     failed: list[dict[str, Any]] = []
     due, kinds = start + _REMARK_SECONDS, _Kinds()
     for number, (path, target) in enumerate(pairs.items(), start=1):
-        name = images.public_name(path)
+        name = storage.public_name(path)
         if time.perf_counter() > due:
             due = time.perf_counter() + _REMARK_SECONDS
             log.info("Image %s of %s: %s", f"{number:,}", f"{len(pairs):,}", name)
@@ -108,22 +108,22 @@ def _remarks_after(seconds: float) -> Iterator[None]:
 
 def named(output: str, path: str) -> str:
     # A file that is called {series} does not ask for a file for each image.
-    return output.replace("{name}", images.stem(path).replace(FIELD, "_series_")) if "{name}" in output else output
+    return output.replace("{name}", formats.stem(path).replace(FIELD, "_series_")) if "{name}" in output else output
 
 
 def paired(source: str, paths: list[str], output: str) -> dict[str, str]:
     """Each input's output."""
     if "{name}" not in output:
         raise InputError(
-            f"{images.public_name(source)} is a folder or glob, so the output needs {{name}} in it, as in "
+            f"{storage.public_name(source)} is a folder or glob, so the output needs {{name}} in it, as in "
             "'out/{name}.tif'. If its files are the planes of one image, set image.stack to Z or T, or to C for bands."
         )
     makers: dict[str, str] = {}
     for path in paths:
         if (other := makers.setdefault(_place(named(output, path)), path)) != path:
             raise InputError(
-                f"{images.public_name(other)} and {images.public_name(path)} would both be written to "
-                f"{images.public_name(named(output, path))}. Rename one, or run them apart with a glob."
+                f"{storage.public_name(other)} and {storage.public_name(path)} would both be written to "
+                f"{storage.public_name(named(output, path))}. Rename one, or run them apart with a glob."
             )
     # Results that an earlier call left beside their inputs are not inputs themselves.
     if FIELD in output:
@@ -136,4 +136,4 @@ def paired(source: str, paths: list[str], output: str) -> dict[str, str]:
 
 
 def _place(path: str) -> str:
-    return path if images.is_remote(path) else os.path.realpath(path)
+    return path if storage.is_remote(path) else os.path.realpath(path)

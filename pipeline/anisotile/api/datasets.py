@@ -7,7 +7,7 @@ from typing import Any
 from anisotile.config.schema import Config
 from anisotile.errors import Error, InputError, notice
 from anisotile.images.cf.roles import roles
-from anisotile.images.inputs.series import ALL, SeriesList, few
+from anisotile.images.series import ALL, SeriesList, few
 
 
 def diffuse_dataset(dataset: Any, config: Config, diffuse: Callable[[Any], Any]) -> Any:

@@ -11,7 +11,7 @@ from anisotile.api.series import chosen_images
 from anisotile.api.settings import read_config
 from anisotile.config.schema import Config
 from anisotile.errors import ConfigError
-from anisotile.images.outputs.writing import Progress
+from anisotile.formats.assembly.writer import Progress
 from anisotile.preview import specimen
 from anisotile.preview.choice import choose_view
 from anisotile.preview.figure import Variant, draw

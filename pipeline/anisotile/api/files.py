@@ -5,18 +5,18 @@ import time
 from functools import partial
 from typing import Any
 
-from anisotile import compat, execute, images
+from anisotile import compat, execute, formats, storage
 from anisotile.api.areas import Area, pixel_roi
 from anisotile.api.batch import named, one_notice_of_each_kind, paired, run_batch
 from anisotile.api.netcdf import open_input, with_dataset_decided
 from anisotile.api.series import FIELD, chosen_images, file_names, listed_images, run_series
 from anisotile.config.schema import Config, ImageOptions
 from anisotile.errors import InputError, RunError, notice
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Image, ImageInfo
-from anisotile.images.gis.bbox import bounds
-from anisotile.images.inputs.opening import FileImage
-from anisotile.images.inputs.series import is_several
-from anisotile.images.outputs.writing import Progress
+from anisotile.images.bbox import bounds
+from anisotile.images.series import is_several
 from anisotile.resolve import resolve
 from anisotile.resolve.copying import refuse_flags
 from anisotile.resolve.job import Job
@@ -64,7 +64,7 @@ def plan_file(source: str, config: Config, area: Area | None) -> dict[str, Any]:
 def describe_file(path: str, options: ImageOptions | None = None) -> dict[str, Any]:
     """With no image chosen, the record of a container is that of the whole."""
     options = options or ImageOptions()
-    image = images.open_image(path, options)
+    image = formats.open_image(path, options)
     whole = options.series is None or is_several(options.series)
     record = (image.container_record if whole else None) or image.info.record
     series = {"series": image.info.series, "images": listed_images(image.series)}
@@ -92,12 +92,12 @@ def open_first(source: str, config: Config) -> Image:
 
 def first_path(source: str, config: Config) -> str:
     if paths := _listed(source, config):
-        notice("first-of-several", f"{images.public_name(source)} holds {len(paths)} images. This is about the first.")
+        notice("first-of-several", f"{storage.public_name(source)} holds {len(paths)} images. This is about the first.")
     return paths[0] if paths else source
 
 
 def _listed(source: str, config: Config) -> list[str] | None:
-    return None if config.image.stack else images.list_inputs(source)
+    return None if config.image.stack else formats.list_inputs(source)
 
 
 def _run_one(
@@ -117,7 +117,7 @@ def _run_one(
     job = compat.job_for(image, config, output, roi, overwrite, partial(resolve, image, config))
     notice_rounding(job)
     summary = execute.run_job(job, output, roi=roi, overwrite=overwrite, progress=progress)
-    names = {"input": job.image.info.name, "output": images.public_name(output)}
+    names = {"input": job.image.info.name, "output": storage.public_name(output)}
     return {**names, **summary, "seconds": time.perf_counter() - start, **_decisions(job)}
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from anisotile.config.schema import Config
+from anisotile.formats.dataset.placement import even_step
+from anisotile.formats.inputs.opening import open_mask
 from anisotile.images.base import Image, ImageInfo
 from anisotile.images.cf import conventions
-from anisotile.images.formats.dataset.placement import even_step
-from anisotile.images.gis.georeference import MATRIX, Georeference
-from anisotile.images.inputs.opening import open_mask
+from anisotile.images.georeference import MATRIX, Georeference
 from anisotile.images.meaning import interpreted
 from anisotile.images.meaning.flags import has_flag_attributes
 from anisotile.images.metadata import ChannelDisplay, Metadata

@@ -8,12 +8,12 @@ from typing import Any
 from anisotile import execute
 from anisotile.config.schema import Config, ImageOptions
 from anisotile.errors import Error, gathered_notices, notice
-from anisotile.images import registry
-from anisotile.images.gis.gdal_names import GdalName
-from anisotile.images.inputs.detect import identify
-from anisotile.images.inputs.opening import FileImage, open_request, request_for
-from anisotile.images.inputs.reader import Request
-from anisotile.images.storage.location import Damage
+from anisotile.formats import registry
+from anisotile.formats.base.gdal_names import GdalName
+from anisotile.formats.base.reader import Request
+from anisotile.formats.inputs.detect import identify
+from anisotile.formats.inputs.opening import FileImage, open_request, request_for
+from anisotile.storage.location import Damage
 
 
 def with_dataset_decided(config: Config, output: str) -> Config:

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-from anisotile import execute, images
+from anisotile import execute, formats, storage
 from anisotile.api.areas import Area, pixel_roi
 from anisotile.api.batch import SERIES_PREFIX, without_output
 from anisotile.api.netcdf import open_input
 from anisotile.api.settings import read_config
 from anisotile.config.schema import Config
 from anisotile.errors import gathered_notices, log
-from anisotile.images.outputs.containers import ImageSet
+from anisotile.formats.assembly.containers import ImageSet
 from anisotile.plan.regions import Roi
 from anisotile.preview.report import Entry, report_page
 from anisotile.preview.summary import condensed
@@ -27,8 +27,8 @@ def write_report(
     """`summary` and `notices` are what the run of this source, config and area gave."""
     log.info("Writing the report, %s.", path)
     # The summary names an input without its credentials.
-    listed = None if config.image.stack else images.list_inputs(source)
-    paths = {images.public_name(one): one for one in listed or ()}
+    listed = None if config.image.stack else formats.list_inputs(source)
+    paths = {storage.public_name(one): one for one in listed or ()}
     folders = {name.rpartition("/")[0] + "/" for name in paths}
     folder = folders.pop() if len(folders) == 1 else ""
     memory = execute.memory_budget(config.execution)
@@ -55,7 +55,7 @@ def write_report(
         notices = _all_notices(notices, files, name_of)
     measured = all(getattr(config.noise, key) == "auto" for key in ("sigma", "gain", "looks"))
     with gathered_notices():
-        page = report_page(images.public_name(source), entries, notices, measured, worker_count(config.execution))
+        page = report_page(storage.public_name(source), entries, notices, measured, worker_count(config.execution))
     REPORT.write(path, page.encode(errors="backslashreplace"))
 
 

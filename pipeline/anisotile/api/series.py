@@ -5,14 +5,14 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
-from anisotile import execute, images
+from anisotile import execute, storage
 from anisotile.api.areas import Area, pixel_roi
 from anisotile.config.schema import Config
 from anisotile.errors import InputError, gathered_notices, notice
-from anisotile.images import registry
-from anisotile.images.inputs.series import SeriesList, is_several
-from anisotile.images.outputs.containers import ImageSet, acquisition_of, container_class
-from anisotile.images.outputs.writing import Progress
+from anisotile.formats import registry
+from anisotile.formats.assembly.containers import ImageSet, acquisition_of, container_class
+from anisotile.formats.assembly.writer import Progress
+from anisotile.images.series import SeriesList, is_several
 from anisotile.series.container import run_container
 from anisotile.series.files import run_each
 from anisotile.series.members import refuse
@@ -75,7 +75,7 @@ def run_series(
         )
     container = kind(output, source, numbers, config.write)
     summary = run_container(container, config, locate, overwrite=overwrite, progress=progress)
-    return {"input": name, "output": images.public_name(output), **summary, "config": config.plain()}
+    return {"input": name, "output": storage.public_name(output), **summary, "config": config.plain()}
 
 
 def file_names(series: SeriesList) -> list[str]:

@@ -23,14 +23,14 @@ def record_at(path: str) -> dict[str, Any] | None:
     """The run record of an image, or None if the path is no image."""
     if find_preset(path) or path.lower().endswith((".yaml", ".yml", ".json")):
         return None
-    from anisotile import images
+    from anisotile import formats, storage
 
-    if not images.looks_like_image(path):
+    if not formats.looks_like_image(path):
         return None
-    if record := images.read_record(path):
+    if record := formats.read_record(path):
         return record
     raise ConfigError(
-        f"{images.public_name(path)} is an image with no run record, so it holds no settings. "
+        f"{storage.public_name(path)} is an image with no run record, so it holds no settings. "
         "Give a YAML file, a preset, or an output of anisotile."
     )
 

@@ -10,13 +10,14 @@ from anisotile.execute.overlap import map_pass
 from anisotile.execute.tiles import Pixels, TilePass
 from anisotile.execute.values import Encoding
 from anisotile.images.base import ArrayImage, Image, Region
-from anisotile.images.grid import in_order, shape_of
+from anisotile.images.grid import shape_of
 from anisotile.methods.base import within
 from anisotile.plan.arrays import plan_in_memory, plan_lazy
 from anisotile.plan.passes import Pass, unmixed_unit
 from anisotile.plan.regions import Shape, cells
 from anisotile.resolve.job import Job
 from anisotile.runtime.resources import worker_count
+from anisotile.storage.threads import in_order
 
 
 def compute_region(job: Job, region: Region, dtype: np.dtype[Any] | None = None) -> Pixels:

@@ -12,13 +12,13 @@ import numpy as np
 from anisotile.config.schema import Write
 from anisotile.errors import ConfigError, format_bytes, notice
 from anisotile.execute.state.workdir import WorkFolder
+from anisotile.formats.base.writer import Writer
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import sample_windows, shape_of, shifted
-from anisotile.images.outputs.base import Writer
-from anisotile.images.outputs.pyramid import level_shapes
-from anisotile.images.storage.location import Location
+from anisotile.images.pyramid import level_shapes
 from anisotile.plan.files import Plan
 from anisotile.resolve.job import Job
+from anisotile.storage.location import Location
 
 _UNCOMPRESSED = (".npy", ".mrc", ".ppm", ".pgm")
 #: How much smaller than the input's pixels the output may turn out, with its noise gone.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from anisotile import images
+from anisotile import formats
 from anisotile.caching import cached_property
 from anisotile.errors import Error, RunError, log
 from anisotile.execute.events import Listener, run_phase
@@ -24,11 +24,11 @@ from anisotile.execute.state.workdir import WorkFolder
 from anisotile.execute.tasks import CopyPhase, PassPhase, Phase, PyramidPhase, StoredArea, StoredTile, Work
 from anisotile.execute.tiles import TilePass
 from anisotile.execute.values import Encoding
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.writer import StoredLevel, Writer
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.digests.seal import seal
 from anisotile.images.grid import block_shape, shape_of
-from anisotile.images.outputs.base import StoredLevel, Writer
-from anisotile.images.outputs.writing import Progress
 from anisotile.plan.costs import Partition
 from anisotile.plan.files import Plan
 from anisotile.plan.regions import Shape
@@ -193,7 +193,7 @@ class Pipeline:
 
     def _level(self, name: str, area: Region, chunks: Shape, dtype: np.dtype) -> StoredLevel:
         info = ImageInfo(name, shape_of(area), self.job.image.info.axes, dtype, chunks)
-        return images.scratch_level((self.scratch / name).path, info)
+        return formats.scratch_level((self.scratch / name).path, info)
 
 
 class _Logger(Listener):

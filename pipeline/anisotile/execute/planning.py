@@ -3,16 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-from anisotile import images
+from anisotile import formats, storage
 from anisotile.config.schema import Config, Write
 from anisotile.errors import ConfigError, format_bytes
 from anisotile.execute.disk import disk_figures, output_bytes
 from anisotile.execute.executors import expected_machine, total_bytes
 from anisotile.execute.preflight import check_memory
+from anisotile.formats.base.writer import Writer
 from anisotile.images.base import Image, Region
 from anisotile.images.grid import shape_of
-from anisotile.images.inputs.limits import MOST_OUTPUT_CHUNKS
-from anisotile.images.outputs.base import Writer
+from anisotile.images.limits import MOST_OUTPUT_CHUNKS
 from anisotile.plan.costs import Workload, table_bytes
 from anisotile.plan.files import Layout, Plan, plan_files
 from anisotile.plan.regions import Roi, Shape, cells, count_cells, roi_region
@@ -41,7 +41,7 @@ def plan_job(job: Job, region: Region, writer: Writer, machine: Machine, earlier
     infos = [job.image.info, *(field.image.info for own in job.stored_fields for field in own.values())]
     infos += [job.image.run_mask.image.info] if job.image.run_mask else []
     names = [writer.info.name, job.config.execution.work_dir or "", *(info.name for info in infos)]
-    resident = _NETWORK_BYTES * any(map(images.is_remote, names))
+    resident = _NETWORK_BYTES * any(map(storage.is_remote, names))
     for number, info in enumerate(infos):
         if info.chunks == info.shape:
             # It is decoded once, and then stays in memory for all the threads.
@@ -89,7 +89,7 @@ def preparing_seconds(job: Job) -> float:
 
 def plan_writer(image: Image, region: Region, config: Config) -> Writer:
     # The codecs of other formats have no bearing on the plan, and a zarr would refuse some of them.
-    return images.choose_writer("plan.zarr", image, region, Write(dtype=config.write.dtype), quiet=True)
+    return formats.choose_writer("plan.zarr", image, region, Write(dtype=config.write.dtype), quiet=True)
 
 
 def describe_plan(job: Job, *, roi: Roi | None = None, plan: Plan | None = None) -> dict[str, Any]:

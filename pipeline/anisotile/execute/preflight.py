@@ -12,12 +12,12 @@ from anisotile.execute.executors import is_local
 from anisotile.execute.state.identity import difference
 from anisotile.execute.state.resume import record_of
 from anisotile.execute.state.workdir import WorkFolder, is_other_folder
+from anisotile.formats.base.writer import Writer
 from anisotile.images.base import Image
-from anisotile.images.outputs.base import Writer
-from anisotile.images.storage.location import Location
 from anisotile.plan.files import Plan
 from anisotile.resolve.job import Job
 from anisotile.runtime.machine import PROCESS_BYTES
+from anisotile.storage.location import Location
 
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 #: What the system says of a path that could never be written. Object stores give no number.

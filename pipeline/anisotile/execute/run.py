@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import log, notice
 from anisotile.execute import preflight
 from anisotile.execute.disk import check_disk, output_bytes
@@ -15,11 +15,11 @@ from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.record import run_record
 from anisotile.execute.state.resume import Action
 from anisotile.execute.state.workdir import WorkFolder
-from anisotile.images.outputs.writing import Progress
-from anisotile.images.storage.location import Location
+from anisotile.formats.assembly.writer import Progress
 from anisotile.plan.files import Plan
 from anisotile.plan.regions import Roi, roi_region
 from anisotile.resolve.job import Job
+from anisotile.storage.location import Location
 
 
 def run_job(
@@ -49,7 +49,7 @@ class _ImageRun(Run):
     ) -> None:
         self.job, self.roi, self.progress = job, roi, progress
         self.region = roi_region(job.image.info, roi)
-        self.writer = images.choose_writer(output, job.image, self.region, job.config.write)
+        self.writer = formats.choose_writer(output, job.image, self.region, job.config.write)
         execution = job.config.execution
         super().__init__(
             WorkFolder(Location.resolved(output), self.writer, execution.work_dir), execution, overwrite, executor

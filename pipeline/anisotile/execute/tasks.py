@@ -18,18 +18,18 @@ from numpy.typing import NDArray
 from anisotile.errors import RunError
 from anisotile.execute.overlap import map_pass
 from anisotile.execute.tiles import BufferedImage, Pixels, TilePass
+from anisotile.formats.base.writer import Sink, StoredLevel, Writer
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.digests.table import ChunkSums
 from anisotile.images.grid import contiguous_parts, replaced, shape_of, shifted
-from anisotile.images.outputs.base import Sink, StoredLevel, Writer
-from anisotile.images.outputs.pyramid import parent_region
-from anisotile.images.storage.checksums import joined, pixels_crc
-from anisotile.images.storage.location import Location
+from anisotile.images.pyramid import parent_region
 from anisotile.methods.base import within
 from anisotile.plan.costs import Partition
 from anisotile.plan.regions import block_lengths, cells, hull
 from anisotile.resolve.sampling.planes import map_region
 from anisotile.runtime.resources import reuse_freed_memory
+from anisotile.storage.checksums import joined, pixels_crc
+from anisotile.storage.location import Location
 
 _REMOTE_CHECK_SECONDS = 2.0
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError
+from anisotile.formats.base.writer import no_place_for_nan
 from anisotile.images.base import ImageInfo
 from anisotile.images.cf.conventions import held_values
 from anisotile.images.grid import contiguous_parts
 from anisotile.images.metadata import held_value
 from anisotile.images.nodata import beside_nodata, is_nodata
-from anisotile.images.outputs.base import no_place_for_nan
 
 #: So many values are rounded at a time, which keeps the intermediate ones in the cache.
 _PART_VALUES = 2**17

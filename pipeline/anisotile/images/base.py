@@ -13,7 +13,7 @@ from anisotile.images.nodata import is_nodata
 
 if TYPE_CHECKING:
     from anisotile.images.mask import RunMask
-    from anisotile.images.storage.changes import FileState
+    from anisotile.storage.changes import FileState
 
 #: A slice with explicit bounds and no step for every axis of an image, in the image's own order.
 Region = tuple[slice, ...]

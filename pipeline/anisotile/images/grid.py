@@ -2,9 +2,7 @@
 
 import itertools
 import math
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +14,6 @@ Index = tuple[int, ...]
 #: A view of a result, and the part of a chunk that fills it.
 Need = tuple[NDArray[Any], Region]
 T = TypeVar("T")
-R = TypeVar("R")
 _LISTED = 2**14
 
 
@@ -107,21 +104,3 @@ def sample_windows(shape: Sequence[int], axes: str, count: int, size: int) -> li
             region.append(slice(start, start + extent))
         windows.append(tuple(region))
     return windows
-
-
-def in_order(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """`map` on threads, with few results waiting at any time."""
-    if threads <= 1:
-        yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(threads, "anisotile-files")
-    waiting: deque[Future[R]] = deque()
-    try:
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)

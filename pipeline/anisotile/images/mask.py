@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from anisotile.errors import ConfigError, notice
 from anisotile.images.base import Image, ImageInfo, Region
-from anisotile.images.gis.bbox import as_text, bounds, to_map, to_pixel
-from anisotile.images.gis.georeference import Georeference
+from anisotile.images.bbox import as_text, bounds, to_map, to_pixel
+from anisotile.images.georeference import Georeference
 from anisotile.images.meaning.windows import spread_windows
 from anisotile.images.metadata import Metadata
 

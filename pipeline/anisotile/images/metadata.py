@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.images.gis.georeference import Georeference
+from anisotile.images.georeference import Georeference
 
 #: By OME-Zarr's name: the size in metres or seconds, then OME-XML's symbol, then other spellings.
 LENGTHS: dict[str, tuple[Any, ...]] = {
@@ -112,6 +112,8 @@ class Metadata:
     time_step: float | None = None
     time_unit: str | None = None
     title: str | None = None
+    #: The name of its file, without folder and suffix.
+    file_stem: str = ""
     #: The objective's nominal magnification.
     magnification: float | None = None
     #: Empty, or one for each of the flattened channels.

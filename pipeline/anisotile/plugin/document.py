@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from anisotile import images
+from anisotile import formats, storage
 from anisotile.api.meaning import with_meaning
 from anisotile.api.netcdf import open_input
 from anisotile.api.settings import read_config
@@ -16,16 +16,16 @@ from anisotile.config.axes import checked_axes
 from anisotile.config.schema import Config, Execution
 from anisotile.errors import ConfigError, Error, Notice, gathered_notices
 from anisotile.execute import memory_budget
+from anisotile.formats.base.reader import Request, check_dtype
+from anisotile.formats.inputs.opening import FileImage, open_stored
 from anisotile.images.base import ArrayImage, Image, ImageInfo
-from anisotile.images.inputs.opening import FileImage, open_stored
-from anisotile.images.inputs.reader import Request, check_dtype
 from anisotile.images.metadata import held_value
-from anisotile.images.storage.location import Location
 from anisotile.plugin.lazy import Placement
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.resolve.rounding import notice_rounding
 from anisotile.resolve.sampling.memo import Memo
+from anisotile.storage.location import Location
 
 #: The key of a layer's metadata that holds its `Origin`.
 ORIGIN = "anisotile"
@@ -43,8 +43,8 @@ class Document:
     @classmethod
     def open(cls, path: str, settings: dict[str, Any] | None = None) -> "Document":
         """A folder or glob is a series of planes."""
-        path = path if images.is_remote(path) else os.path.abspath(os.path.expanduser(path))
-        settings = ({"image.stack": "T"} if images.list_inputs(path) else {}) | (settings or {})
+        path = path if storage.is_remote(path) else os.path.abspath(os.path.expanduser(path))
+        settings = ({"image.stack": "T"} if formats.list_inputs(path) else {}) | (settings or {})
         # NetCDF keeps the order of its rows in a .nc. Once its variable is named, it does in any output.
         image, config = open_input(path, read_config({}, [settings]), "result.nc")
         named = {} if config.image.series is None else {"image.series": config.image.series}
@@ -101,7 +101,7 @@ class Document:
     def _read_as(self, config: Config) -> Image:
         info, options = self.image.info, config.image
         if self.path:
-            image: Image = images.open_image(self.path, options)
+            image: Image = formats.open_image(self.path, options)
         else:
             nodata = None if isinstance(options.nodata, str | None) else held_value(options.nodata, info.dtype)
             axes = checked_axes(options.axes) if options.axes else info.axes

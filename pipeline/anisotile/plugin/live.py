@@ -15,7 +15,7 @@ from anisotile.config.schema import Config
 from anisotile.execute import compute_region
 from anisotile.execute.tiles import BufferedImage
 from anisotile.images.base import Region
-from anisotile.images.grid import blocks, in_order, replaced, shape_of, shifted
+from anisotile.images.grid import blocks, replaced, shape_of, shifted
 from anisotile.methods.base import grown, within
 from anisotile.plan.passes import unmixed_unit
 from anisotile.plan.regions import hull, spread
@@ -24,6 +24,7 @@ from anisotile.plugin.lazy import Placement
 from anisotile.resolve.job import Job
 from anisotile.resolve.sampling.planes import working_values
 from anisotile.runtime.resources import worker_count
+from anisotile.storage.threads import in_order
 
 #: A view is cut down to its middle if it is wider than this, or if it and its halo have more than so many values.
 MAX_SIDE, _MAX_VALUES = 2048, 2**27

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import Error
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import replaced, sample_windows, shifted
-from anisotile.images.inputs.opening import FileImage
 from anisotile.images.metadata import LENGTHS, ChannelDisplay, Metadata
 from anisotile.plugin.document import ORIGIN, Document, Origin
 from anisotile.plugin.lazy import LazyArray, Placement
@@ -34,7 +34,7 @@ def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerD
     if not isinstance(path, str):
         return get_reader(path[0]) if len(path) == 1 else None
     try:
-        return read if images.list_inputs(path) or images.looks_like_image(path) else None
+        return read if formats.list_inputs(path) or formats.looks_like_image(path) else None
     except Error:
         return None
 
@@ -70,7 +70,7 @@ def layers_of(document: Document) -> list[LayerData]:
 
 def _name(document: Document) -> str:
     series = document.settings.get("image.series")
-    return images.stem(document.image.info.name) + ("" if series is None else f" [{series}]")
+    return formats.stem(document.image.info.name) + ("" if series is None else f" [{series}]")
 
 
 def _levels(document: Document) -> list[tuple[Callable[[Region], Any], Region]]:

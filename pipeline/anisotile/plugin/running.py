@@ -8,11 +8,11 @@ from typing import Any
 from qtpy.QtCore import QCoreApplication, Signal
 from qtpy.QtWidgets import QFileDialog, QGridLayout, QMessageBox, QProgressBar, QPushButton, QWidget
 
-from anisotile import images
+from anisotile import formats, storage
 from anisotile.config.schema import Config
 from anisotile.config.text import dump
 from anisotile.errors import Error, InputError, gathered_notices
-from anisotile.images.registry import WRITERS, image_suffix
+from anisotile.formats.registry import WRITERS, image_suffix
 from anisotile.plugin.canvas import looking_like, placed_like
 from anisotile.plugin.controls import plain_label
 from anisotile.plugin.document import Document, Origin
@@ -94,8 +94,8 @@ class RunControls(QWidget):
         if self._output:
             return self._output
         suffix = image_suffix(source)
-        name = f"{images.stem(source)}-denoised{suffix if suffix in WRITERS and 'jp' not in suffix else '.tif'}"
-        return name if images.is_remote(source) else os.path.join(os.path.dirname(source), name)
+        name = f"{formats.stem(source)}-denoised{suffix if suffix in WRITERS and 'jp' not in suffix else '.tif'}"
+        return name if storage.is_remote(source) else os.path.join(os.path.dirname(source), name)
 
     def _may_replace(self) -> bool:
         answer = QMessageBox.question(self, "anisotile", "The output exists. Replace it once the new one is complete?")

@@ -7,9 +7,9 @@ import numpy as np
 
 from anisotile.config.schema import Conductance, ImageOptions
 from anisotile.errors import ConfigError, InputError
+from anisotile.formats.inputs.opening import open_values
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import overlaps
-from anisotile.images.inputs.opening import open_values
 from anisotile.resolve.job import WeightMap
 from anisotile.resolve.sampling.planes import working_values
 

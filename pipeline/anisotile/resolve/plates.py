@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from anisotile.config.schema import Config
 from anisotile.errors import InputError, Notice, gathered_notices
+from anisotile.formats.assembly.containers import ImageSet, acquisition_of
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import replaced, sample_windows
-from anisotile.images.inputs.opening import FileImage
-from anisotile.images.outputs.containers import ImageSet, acquisition_of
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.resolve.rounding import notice_rounding

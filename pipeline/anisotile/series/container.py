@@ -23,14 +23,12 @@ from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.record import container_record, finished_container_record, run_record
 from anisotile.execute.state.resume import Action, earlier_record
 from anisotile.execute.state.workdir import MEMBERS, WorkFolder
+from anisotile.formats.assembly.containers import Container, FinishedImage, ImageSet
+from anisotile.formats.assembly.writer import ASSEMBLY_BYTES, FileWriter, Progress, notice_losses
+from anisotile.formats.base.writer import Writer
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Region
 from anisotile.images.digests.seal import seal
-from anisotile.images.grid import in_order
-from anisotile.images.inputs.opening import FileImage
-from anisotile.images.outputs.base import Writer
-from anisotile.images.outputs.containers import Container, FinishedImage, ImageSet
-from anisotile.images.outputs.writing import ASSEMBLY_BYTES, FileWriter, Progress, notice_losses
-from anisotile.images.storage.location import Location
 from anisotile.plan.files import Layout
 from anisotile.plan.regions import Roi
 from anisotile.resolve.plates import PlateNoise
@@ -40,6 +38,8 @@ from anisotile.series.folders import Places, stored_bytes
 from anisotile.series.member import ContainedImages
 from anisotile.series.members import Locate, Members, Teller, is_unchanged, naming, survey
 from anisotile.series.schedule import Kind, Outcome, first_of_each, plan_kind, run_members
+from anisotile.storage.location import Location
+from anisotile.storage.threads import in_order
 
 
 def run_container(

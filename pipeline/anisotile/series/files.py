@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any
 
-from anisotile import compat, images
+from anisotile import compat, formats, storage
 from anisotile.config.schema import Config
 from anisotile.errors import Error, InputError, RunError
 from anisotile.execute.executors import keep_cluster, open_executor
@@ -16,12 +16,11 @@ from anisotile.execute.preflight import check_apart
 from anisotile.execute.run import run_job, worker_requirements
 from anisotile.execute.state.record import run_record
 from anisotile.execute.state.workdir import WorkFolder
+from anisotile.formats.assembly.containers import ImageSet
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.writer import Writer
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Region
-from anisotile.images.inputs.opening import FileImage
-from anisotile.images.outputs.base import Writer
-from anisotile.images.outputs.containers import ImageSet
-from anisotile.images.outputs.writing import Progress
-from anisotile.images.storage.location import Location, local_path
 from anisotile.resolve.plates import PlateNoise
 from anisotile.series.members import Locate, Members, Teller, summary_of, survey
 from anisotile.series.schedule import (
@@ -33,6 +32,7 @@ from anisotile.series.schedule import (
     plan_kind,
     run_members,
 )
+from anisotile.storage.location import Location, local_path
 
 
 def run_each(
@@ -48,7 +48,7 @@ def run_each(
     start, tell, members = time.perf_counter(), Teller(), Members(source, config)
 
     def writer_of(image: FileImage, region: Region, config: Config) -> Writer:
-        return images.choose_writer(outputs[image.info.series], image, region, config.write)
+        return formats.choose_writer(outputs[image.info.series], image, region, config.write)
 
     found = survey(members, list(outputs), locate, writer_of, tell)
     if not found.kinds:
@@ -106,9 +106,9 @@ def _requirements(first: Kind, outputs: dict[int, str]) -> WorkerRequirements:
 
 def _check_apart(outputs: dict[int, str], parts: set[str]) -> None:
     """An image's own run knows its own files, and not those of the others."""
-    read = {os.path.realpath(path) for path in parts if not images.is_remote(path)}
+    read = {os.path.realpath(path) for path in parts if not storage.is_remote(path)}
     for output in outputs.values():
-        if not images.is_remote(output) and os.path.realpath(Location(output).path) in read:
+        if not storage.is_remote(output) and os.path.realpath(Location(output).path) in read:
             raise InputError(f"{output} is a part of the input, which is never written to. Choose another output.")
 
 
@@ -130,7 +130,7 @@ class _SeparateImages(MemberRunner):
 
     def _found(self, path: str) -> str:
         """A path of the client's, as this process finds it."""
-        same = images.is_remote(path) or os.getcwd() == self.folder
+        same = storage.is_remote(path) or os.getcwd() == self.folder
         return path if same else os.path.join(self.folder, local_path(path))
 
     def _run(self, number: int, executor: Executor, progress: Progress) -> dict[str, Any]:
@@ -141,13 +141,13 @@ class _SeparateImages(MemberRunner):
         job = compat.job_for(
             image, config, output, roi, self.overwrite, lambda: members.job(image, members.measure(image))
         )
-        summary = summary_of(image, job, images.public_name(self.outputs[number]))
+        summary = summary_of(image, job, storage.public_name(self.outputs[number]))
         if (work_dir := job.config.execution.work_dir) is not None:
             execution = job.config.execution.model_copy(update={"work_dir": self._found(work_dir)})
             job = replace(job, config=job.config.model_copy(update={"execution": execution}))
         if isinstance(executor, InlineExecutor):
             region = members.region(image)
-            writer = images.choose_writer(output, image, region, job.config.write, quiet=True)
+            writer = formats.choose_writer(output, image, region, job.config.write, quiet=True)
             if not plan_job(job, region, writer, executor.machine).fits:
                 raise TooLargeError
         return summary | run_job(job, output, roi=roi, overwrite=self.overwrite, progress=progress, executor=executor)

@@ -12,7 +12,7 @@ from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.lease import Lease
 from anisotile.execute.state.workdir import WorkFolder, read_journal
 from anisotile.execute.tasks import TaskContext
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
 
 _SUFFIX = ".log"
 

@@ -20,11 +20,11 @@ from anisotile.execute.state.identity import difference
 from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.record import run_record
 from anisotile.execute.tasks import TaskContext
+from anisotile.formats.assembly.containers import Container
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.writer import Writer
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Region
-from anisotile.images.inputs.opening import FileImage
-from anisotile.images.outputs.base import Writer
-from anisotile.images.outputs.containers import Container
-from anisotile.images.outputs.writing import Progress
 from anisotile.plan.files import Layout, Plan
 from anisotile.resolve.job import Job
 from anisotile.resolve.plates import Measurement, likeness

@@ -12,16 +12,16 @@ from anisotile.config.schema import Config
 from anisotile.errors import Error, InputError, Notice, gathered_notices, log, notice
 from anisotile.execute.disk import output_bytes
 from anisotile.execute.planning import has_pyramid
+from anisotile.formats.assembly.containers import ImageSet
+from anisotile.formats.base.writer import Writer
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Region
 from anisotile.images.digests.table import region_digest
-from anisotile.images.grid import in_order
-from anisotile.images.inputs.opening import FileImage
-from anisotile.images.inputs.series import SeriesList, few
-from anisotile.images.outputs.base import Writer
-from anisotile.images.outputs.containers import ImageSet
+from anisotile.images.series import SeriesList, few
 from anisotile.plan.regions import Roi, roi_region
 from anisotile.resolve.job import Job
 from anisotile.resolve.plates import Measurement, PlateNoise
+from anisotile.storage.threads import in_order
 
 #: Opening an image over a network is all waiting.
 _REMOTE_THREADS = 24

@@ -7,7 +7,7 @@ from anisotile.config.schema import Config
 from anisotile.execute.disk import disk_figures, output_bytes
 from anisotile.execute.executors import expected_machine, total_bytes
 from anisotile.execute.planning import START_SECONDS, describe_plan, plan_writer
-from anisotile.images.outputs.containers import ImageSet
+from anisotile.formats.assembly.containers import ImageSet
 from anisotile.resolve.job import Job
 from anisotile.resolve.plates import PlateNoise
 from anisotile.runtime.machine import PROCESS_BYTES

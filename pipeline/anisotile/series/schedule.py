@@ -17,16 +17,16 @@ from anisotile.execute.executors.base import Executor, WorkerRequirements
 from anisotile.execute.executors.inline import InlineExecutor
 from anisotile.execute.planning import plan_job
 from anisotile.execute.tasks import StoredTile, TaskContext
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.writer import Writer
+from anisotile.formats.inputs.opening import KEEP_BYTES
 from anisotile.images.base import Region
-from anisotile.images.inputs.opening import KEEP_BYTES
-from anisotile.images.outputs.base import Writer
-from anisotile.images.outputs.writing import Progress
-from anisotile.images.storage.remote import aws_settings, using_aws_settings
 from anisotile.plan.files import Plan
 from anisotile.plan.regions import Shape
 from anisotile.resolve.job import Job
 from anisotile.runtime.machine import PROCESS_BYTES, Machine
 from anisotile.series.members import Members, Teller, WriterOf
+from anisotile.storage.remote import aws_settings, using_aws_settings
 
 #: An image that takes one worker longer is too much to lose in an interruption. A quicker one is not worth sharing.
 _LONGEST_SECONDS, _SHORTEST_SECONDS = 30, 0.5

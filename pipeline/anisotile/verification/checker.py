@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from anisotile.images.inputs.reader import Request
-from anisotile.images.outputs.writing import Progress
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.reader import Request
 from anisotile.verification.findings import Findings
 from anisotile.verification.inputs import InputImage, compare_input, recompute
 from anisotile.verification.outputs import OutputImage, check_image

@@ -8,12 +8,12 @@ from typing import Any
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import InputError
 from anisotile.execute.state.record import container_digest
+from anisotile.formats.assembly.containers import ImageSet
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.reader import Request
+from anisotile.formats.inputs.detect import is_zarr
 from anisotile.images.base import Region
-from anisotile.images.inputs.detect import is_zarr
-from anisotile.images.inputs.reader import Request
-from anisotile.images.inputs.series import few
-from anisotile.images.outputs.containers import ImageSet
-from anisotile.images.outputs.writing import Progress
+from anisotile.images.series import few
 from anisotile.verification.checker import Checker
 from anisotile.verification.findings import Findings, damage_behind
 from anisotile.verification.workers import Workers

@@ -11,17 +11,17 @@ from anisotile.errors import InputError
 from anisotile.execute.executors import open_executor
 from anisotile.execute.executors.base import WorkerRequirements
 from anisotile.execute.state.record import own_version
-from anisotile.images import registry
+from anisotile.formats import registry
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.diagnosis import reading
+from anisotile.formats.base.reader import Request
+from anisotile.formats.dataset import notes
+from anisotile.formats.inputs.detect import identify, sidecar_record
+from anisotile.formats.inputs.opening import FileImage, open_stored, request_for
+from anisotile.formats.zarr.nodes import find_node
 from anisotile.images.digests.seal import file_checksum
-from anisotile.images.formats.zarr import notes
-from anisotile.images.formats.zarr.nodes import find_node
-from anisotile.images.inputs.detect import identify, sidecar_record
-from anisotile.images.inputs.diagnosis import reading
-from anisotile.images.inputs.opening import FileImage, open_stored, request_for
-from anisotile.images.inputs.reader import Request
-from anisotile.images.inputs.series import SharedWork
-from anisotile.images.outputs.writing import Progress
-from anisotile.images.storage.location import Damage
+from anisotile.images.series import SharedWork
+from anisotile.storage.location import Damage
 from anisotile.verification.checker import Checker
 from anisotile.verification.containers import check_container
 from anisotile.verification.findings import Findings, damage_behind

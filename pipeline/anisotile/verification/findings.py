@@ -11,7 +11,7 @@ from anisotile.errors import InputError, RunError
 from anisotile.images.base import Region
 from anisotile.images.digests.table import SumTable
 from anisotile.images.grid import replaced
-from anisotile.images.storage.location import Damage
+from anisotile.storage.location import Damage
 
 Part = Literal["pixels", "mask", "array", "file", "record"]
 

@@ -12,14 +12,13 @@ from anisotile import config
 from anisotile.config.schema import Config, Execution
 from anisotile.errors import ConfigError, Error, InputError, format_bytes, gathered_notices
 from anisotile.execute.arrays import compute_region
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.reader import Request
+from anisotile.formats.inputs.opening import open_request
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.digests.rearranged import rearranged
 from anisotile.images.digests.table import SumTable, cell_sums
 from anisotile.images.grid import chunk_counts, shape_of, shifted
-from anisotile.images.inputs.opening import open_request
-from anisotile.images.inputs.reader import Request
-from anisotile.images.outputs.writing import Progress
-from anisotile.images.storage.location import Damage
 from anisotile.methods.base import grown
 from anisotile.plan.costs import held_bytes, with_slack
 from anisotile.plan.passes import unmixed_unit
@@ -27,6 +26,7 @@ from anisotile.plan.regions import roi_region, spread
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.runtime.machine import PROCESS_BYTES
+from anisotile.storage.location import Damage
 from anisotile.verification.findings import Findings, damage_behind
 from anisotile.verification.outputs import OutputImage
 from anisotile.verification.scan import scan, scan_bytes

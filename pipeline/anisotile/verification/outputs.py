@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError
-from anisotile.images import registry
+from anisotile.formats import registry
+from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.reader import Request
+from anisotile.formats.inputs.opening import FileImage, open_stored
 from anisotile.images.base import Image, Region
 from anisotile.images.digests.arrays import CopiedArray
 from anisotile.images.digests.contents import Contents
 from anisotile.images.digests.table import SumTable, cell_shape
 from anisotile.images.grid import shape_of
-from anisotile.images.inputs.opening import FileImage, open_stored
-from anisotile.images.inputs.reader import Request
-from anisotile.images.outputs.writing import Progress
-from anisotile.images.storage.location import Damage
+from anisotile.storage.location import Damage
 from anisotile.verification.findings import Findings, Part, damage_behind
 from anisotile.verification.scan import scan
 from anisotile.verification.workers import Workers

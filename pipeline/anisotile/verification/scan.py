@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import ConfigError, InputError, format_bytes
+from anisotile.formats.assembly.writer import Progress
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.digests.sums import Sums, digest_of
 from anisotile.images.digests.table import SumTable, cell_sums
 from anisotile.images.grid import block_shape, chunk_counts, overlaps, shape_of, shifted
-from anisotile.images.outputs.writing import Progress
 from anisotile.methods.base import within
 from anisotile.plan.costs import coding_bytes, with_slack
 from anisotile.runtime.machine import PROCESS_BYTES

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import anisotile
-from anisotile import images
+from anisotile import formats
 from anisotile.cli import main
 from anisotile.errors import InputError
 from tests.images.copying import NO_STEPS, assert_reads_as, noise, opened, pixels
@@ -78,10 +78,10 @@ def test_a_change_to_any_of_its_files_changes_the_fingerprint(path, tmp_path):
 
 
 def test_a_folder_or_glob_counts_it_once(path, tmp_path):
-    assert images.list_inputs(str(path)) is None
-    assert images.list_inputs(str(tmp_path)) == images.list_inputs(f"{tmp_path}/*") == [str(path)]
+    assert formats.list_inputs(str(path)) is None
+    assert formats.list_inputs(str(tmp_path)) == formats.list_inputs(f"{tmp_path}/*") == [str(path)]
     if path.is_dir():
-        assert images.list_inputs(f"{path}/*") == [str(path / "a_NDTiffStack.tif")]
+        assert formats.list_inputs(f"{path}/*") == [str(path / "a_NDTiffStack.tif")]
 
 
 @pytest.mark.parametrize("suffix", [".raw", ".img", ""])
@@ -92,8 +92,8 @@ def test_an_envi_header_names_its_image(suffix, tmp_path):
         opened(header)
     ARRAY.tofile(data)
     assert_reads_as(opened(header), ARRAY)
-    assert images.list_inputs(str(tmp_path)) == [str(data)]
-    assert images.list_inputs(f"{tmp_path}/*.hdr") == [str(header)]
+    assert formats.list_inputs(str(tmp_path)) == [str(data)]
+    assert formats.list_inputs(f"{tmp_path}/*.hdr") == [str(header)]
 
 
 def test_reading_from_the_web(path, web):
@@ -184,6 +184,6 @@ def test_without_the_extra_the_message_gives_the_command(path, monkeypatch):
 
 def test_a_process_that_read_hdf5_from_a_url_ends_cleanly(web):
     path = WRITERS["ims"](web.folder, ARRAY)
-    script = f"from anisotile import images; image = images.open_image('{web.url}/{path.name}')"
+    script = f"from anisotile import formats; image = formats.open_image('{web.url}/{path.name}')"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
     assert (done.returncode, done.stderr) == (0, b"")

@@ -8,8 +8,8 @@ from anisotile.errors import Error
 from anisotile.execute.state.record import own_version
 from anisotile.execute.tasks import StoredTile, Work
 from anisotile.images.base import Image, Region
-from anisotile.images.storage.location import Location
 from anisotile.runtime.machine import Machine
+from anisotile.storage.location import Location
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, LocalCluster, WorkerPlugin
 
-from anisotile import images
+from anisotile import storage
 from anisotile.config.schema import Execution
 from anisotile.errors import ALWAYS_SHOWN, ConfigError, RunError, log
 from anisotile.runtime.machine import Machine
@@ -66,7 +66,7 @@ def connect(execution: Execution, local: Machine | None) -> Iterator[Client]:
         try:
             client = with_timeout(lambda: Client(target, set_as_default=False), connect_timeout() + 1)
         except Exception as error:
-            name = images.public_name(target) if isinstance(target, str) else target.scheduler_address
+            name = storage.public_name(target) if isinstance(target, str) else target.scheduler_address
             raise ConfigError(
                 f"execution.scheduler: no dask scheduler answers at {name} "
                 f"({str(error) or f'nothing came in {connect_timeout():g} s'}). Check the address, and that "

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from anisotile.errors import InputError
 from anisotile.execute.tasks import Phase, StoredTile, TaskContext, input_checksum
+from anisotile.formats.base.writer import StoredLevel
 from anisotile.images.base import Region
-from anisotile.images.outputs.base import StoredLevel
-from anisotile.images.storage.checksums import joined, stored_checksum
+from anisotile.storage.checksums import joined, stored_checksum
 
 #: What stands for the checksum of a chunk that cannot be read, and of one that is only known to decode.
 UNREADABLE, DECODES = 0, 1

@@ -21,9 +21,9 @@ from anisotile.execute.state.journal import Inherited
 from anisotile.execute.tasks import Phase, StoredTile, Work, bounds_of, region_at
 from anisotile.images.base import Region
 from anisotile.images.grid import chunk_counts, shape_of, shifted
-from anisotile.images.storage.checksums import has_size
 from anisotile.methods.base import within
 from anisotile.plan.regions import Shape, cells, count_cells, hull
+from anisotile.storage.checksums import has_size
 
 Flags = NDArray[np.bool_]
 #: Has workers do batches of work, and tells the listener of the results.

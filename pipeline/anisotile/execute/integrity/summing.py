@@ -12,6 +12,7 @@ from anisotile.execute.integrity.checks import DECODES
 from anisotile.execute.integrity.reuse import PhaseChunks, Runner
 from anisotile.execute.tasks import CopyPhase, Phase, StoredTile, TaskContext
 from anisotile.execute.tiles import BufferedImage
+from anisotile.formats.base.writer import StoredLevel, Writer
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.digests.arrays import FEW_CELLS, plain_info
 from anisotile.images.digests.contents import Contents
@@ -19,7 +20,6 @@ from anisotile.images.digests.seal import BLANK
 from anisotile.images.digests.sums import digest_of
 from anisotile.images.digests.table import MOST_CELLS, ChunkSums, SumTable, cell_shape
 from anisotile.images.grid import shape_of
-from anisotile.images.outputs.base import StoredLevel, Writer
 from anisotile.plan.regions import cells, hull
 
 

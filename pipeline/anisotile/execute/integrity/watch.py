@@ -7,16 +7,16 @@ from array import array
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from anisotile import images
+from anisotile import storage
 from anisotile.errors import RunError
 from anisotile.execute.events import Listener
 from anisotile.execute.tasks import StoredTile
 from anisotile.images.base import Region
-from anisotile.images.storage.changes import FileState
 from anisotile.methods.base import grown
 from anisotile.plan.regions import spread
 from anisotile.resolve.job import Job
 from anisotile.resolve.sampling.planes import map_region
+from anisotile.storage.changes import FileState
 
 #: While tiles are computed, a look at the files takes about the first of these, and is repeated after the second.
 _GLANCE_SECONDS, _PAUSE_SECONDS = 0.05, 2.0
@@ -87,7 +87,7 @@ class InputWatch(Listener):
             if now.stamp != stamp and now.files == 1:
                 raise self._error(now.source, now.first, stamp)
             if now.stamp != stamp:
-                raise self.error(f"one of {now.files:,} files from {images.public_name(now.first.path)} on is another")
+                raise self.error(f"one of {now.files:,} files from {storage.public_name(now.first.path)} on is another")
             sure = sure and (now.first.trace is None or now.trace == trace)
         return sure
 
@@ -113,7 +113,7 @@ class InputWatch(Listener):
 
     def _error(self, source: int, state: FileState, before: int) -> InputChangedError:
         what = "is gone" if state.stamp is None else "has appeared" if before == _ABSENT else "was modified"
-        return self.error(f"{images.public_name(state.path)} {what}", source)
+        return self.error(f"{storage.public_name(state.path)} {what}", source)
 
     def _states(self) -> Iterator[tuple[int, FileState]]:
         for number, (_, image, region) in enumerate(self.sources):

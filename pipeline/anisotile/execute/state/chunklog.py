@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from anisotile.execute.tasks import StoredTile
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
 
 #: A file of the log is read whole. An object store cannot append, so there it is also written whole.
 _LOCAL_BYTES, _REMOTE_BYTES = 2**24, 2**16

@@ -7,8 +7,8 @@ import os
 import sys
 from collections.abc import Iterator
 
-from anisotile.images.grid import in_order
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
+from anisotile.storage.threads import in_order
 
 #: Up to so many files are forced one by one, which does not wait for what other programs have written.
 _FEW_FILES = 64

@@ -18,7 +18,7 @@ from typing import Any
 import psutil
 
 from anisotile.errors import Error, InputError, RunError, log
-from anisotile.images.storage.location import Location
+from anisotile.storage.location import Location
 
 BEAT_SECONDS = 2.0
 LAPSE_SECONDS = 25.0

@@ -4,15 +4,15 @@ import os
 from contextlib import suppress
 from typing import Any, Literal
 
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import InputError
 from anisotile.execute.state.identity import difference
 from anisotile.execute.state.journal import Journal, is_later_format
 from anisotile.execute.state.record import run_record
 from anisotile.execute.state.workdir import JOURNAL, SUFFIX, WorkFolder, read_journal
-from anisotile.images.storage.location import Location
 from anisotile.plan.regions import Roi
 from anisotile.resolve.job import Job
+from anisotile.storage.location import Location
 
 Action = Literal["start", "resume", "leave", "refuse"]
 
@@ -74,7 +74,7 @@ def describes(record: dict[str, Any], job: Job, roi: Roi | None) -> bool:
 
 def record_of(output: Location) -> dict[str, Any] | None:
     try:
-        return images.read_record(output.path) if output.exists() else None
+        return formats.read_record(output.path) if output.exists() else None
     except InputError:
         return None
 

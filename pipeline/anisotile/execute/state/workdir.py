@@ -8,16 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from anisotile import images
+from anisotile import formats
 from anisotile.errors import RunError, log
 from anisotile.execute.state.chunklog import ChunkLog, LineLog
 from anisotile.execute.state.durability import sync, sync_tree
 from anisotile.execute.state.journal import Journal, is_later_format
 from anisotile.execute.state.lease import Lease
-from anisotile.images.outputs.base import Writer
-from anisotile.images.outputs.containers import Container
-from anisotile.images.storage.location import Location
+from anisotile.formats.assembly.containers import Container
+from anisotile.formats.base.writer import Writer
 from anisotile.plan.files import Layout
+from anisotile.storage.location import Location
 
 SUFFIX = ".anisotile-work"
 #: The journal is kept twice, since all the work would be lost with it.
@@ -151,7 +151,7 @@ class WorkFolder:
         old = self.home / "old"
         if not self.output.remote and old.exists() and not self.output.exists():
             os.rename(old.path, self.output.path)
-        if journal and self.in_place and not images.looks_like_image(self.output.path):
+        if journal and self.in_place and not formats.looks_like_image(self.output.path):
             self.output.remove()
         self.clear(journal)
 

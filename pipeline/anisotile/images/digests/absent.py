@@ -14,7 +14,7 @@ from anisotile.images.digests.rearranged import Rearranged
 from anisotile.images.digests.sums import Sums
 from anisotile.images.digests.table import SumTable, cell_sums
 from anisotile.images.grid import Need, block_shape, empty_needs, overlaps, shape_of, shifted
-from anisotile.images.storage.location import Damage
+from anisotile.storage.location import Damage
 
 _BLOCK_BYTES = 2**23
 

@@ -11,7 +11,7 @@ from anisotile.images.base import Image, ImageInfo
 from anisotile.images.digests.rearranged import rearranged
 from anisotile.images.digests.sums import digest_of
 from anisotile.images.digests.table import SumTable
-from anisotile.images.storage.location import Damage
+from anisotile.storage.location import Damage
 
 
 @dataclass(frozen=True)

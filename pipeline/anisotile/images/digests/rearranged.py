@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from anisotile.images.base import Image, Region
 from anisotile.images.grid import shape_of
-from anisotile.images.storage.location import Damage
+from anisotile.storage.location import Damage
 
 _OTHER_NAME = {"S": "C", "C": "S", "Q": "T", "T": "Q"}
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from anisotile.images.storage.location import Location, writing
+from anisotile.storage.location import Location, writing
 
 #: Stands where the checksum will be while it is computed. Stored records depend on it.
 BLANK = "anisotile" + "0" * 55

@@ -5,12 +5,12 @@ from dataclasses import replace
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import notice
 from anisotile.images.base import Image, ImageInfo
-from anisotile.images.inputs.series import few
 from anisotile.images.meaning.alpha import notice_data_in_alpha
 from anisotile.images.meaning.bands import band_label, chosen_bands
 from anisotile.images.meaning.depth import ceiling
 from anisotile.images.meaning.flags import find_flags, holds_codes
 from anisotile.images.metadata import Metadata
+from anisotile.images.series import few
 
 
 def interpreted(image: Image, meta: Metadata, options: ImageOptions) -> ImageInfo:

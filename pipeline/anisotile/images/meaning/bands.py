@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from anisotile.errors import ConfigError
 from anisotile.images.base import ImageInfo
-from anisotile.images.inputs.series import few
 from anisotile.images.metadata import Metadata
+from anisotile.images.series import few
 
 _SEPARATORS = r"[\s_.\-]+"
 

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.images.base import Image, ImageInfo
-from anisotile.images.inputs.listing import stem
 from anisotile.images.meaning.windows import has_data, middle_window, read_rows
 from anisotile.images.metadata import FLAG_ATTRIBUTES, Metadata
 
@@ -106,7 +105,7 @@ def _hint(channel: int, info: ImageInfo, meta: Metadata, mapped: bool) -> str | 
     name = meta.channels[channel].name if meta.channels else None
     if name and names_flags(name):
         return "sure" if mapped or _PRODUCT.fullmatch(_words(name)) else "likely"
-    file_name = _words(stem(info.name)) if info.channels == 1 else ""
+    file_name = _words(meta.file_stem) if info.channels == 1 else ""
     if _PRODUCT.search(file_name):
         return "sure" if mapped else "likely"
     return "likely" if mapped and _ENDS_FILE_NAME.search(file_name) else None

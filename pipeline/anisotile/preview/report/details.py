@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import imagecodecs
 import numpy as np
 
-from anisotile.images.inputs.opening import FileImage
+from anisotile.formats.inputs.opening import FileImage
 from anisotile.plan.regions import Roi
 from anisotile.preview.choice import telling_views
 from anisotile.preview.panels import Contrast, has_speckle, intensity, ratio, removed

@@ -10,7 +10,6 @@ import jinja2
 from anisotile import __version__
 from anisotile.config.text import dump
 from anisotile.errors import Error, gathered_notices
-from anisotile.images.grid import in_order
 from anisotile.plan.regions import Roi
 from anisotile.preview.report import chart
 from anisotile.preview.report.details import ChannelDetails, channel_details
@@ -19,6 +18,7 @@ from anisotile.preview.report.table import Row, flag_odd_rows, measure_row, most
 from anisotile.preview.target import REPORT
 from anisotile.redaction import with_public_names
 from anisotile.resolve.job import Job
+from anisotile.storage.threads import in_order
 
 #: Of more images than this, only the oddest and a typical one are shown in full.
 _MOST_DETAILED = 8

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from anisotile.images import is_remote
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import Index, chunk_counts, replaced, shape_of
 from anisotile.resolve.sampling.planes import channels_in
+from anisotile.storage import is_remote
 
 #: How many values the search reads at most, on disk and over a network. Chunks that are not stored do not count.
 LIMIT, REMOTE_LIMIT = 2**32, 2**28

@@ -1,0 +1,1 @@
+"""The code that the writers of all formats share."""

@@ -1,0 +1,308 @@
+"""What every output format shares: the output's description, its levels, and the checks before the run."""
+
+import json
+import math
+import os
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.config.schema import Write
+from anisotile.errors import ConfigError, Notice, notice
+from anisotile.formats import registry
+from anisotile.formats.base.writer import StoredLevel, Writer, no_place_for_nan
+from anisotile.formats.chunks.levels import scratch_level
+from anisotile.formats.inputs.opening import FileImage
+from anisotile.images import pyramid
+from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.cf.conventions import held_values
+from anisotile.images.grid import block_shape, blocks, sample_windows, shape_of, shifted
+from anisotile.images.metadata import Metadata, held_value
+from anisotile.storage.location import Location, writing
+from anisotile.storage.remote import public_name
+from anisotile.storage.threads import in_order
+
+#: The least and the most that assembly takes from the levels at a time.
+ASSEMBLY_BYTES = 8 * 2**20, 64 * 2**20
+Progress = Callable[[int, int], None]
+
+
+def choose_writer(path: str, source: Image, region: Region, options: Write, *, quiet: bool = False) -> Writer:
+    """The writer that the suffix of `path` names, for a window of `source`. It may refuse the image."""
+    path = os.fspath(path)
+    suffix = registry.image_suffix(path)
+    if suffix not in registry.WRITERS:
+        raise ConfigError(
+            f"The suffix of {public_name(path)} names no format that can be written. "
+            f"Use one of {', '.join(registry.WRITERS)}."
+        )
+    if options.cog and suffix not in (".tif", ".tiff"):
+        raise ConfigError(f"write.cog is true, but {public_name(path)} is a {suffix} file. Name it .tif.")
+    writer: FileWriter = registry.load(registry.WRITERS[suffix])(path, source, region, options)
+    if not quiet:
+        notice_losses(writer)
+    return writer
+
+
+def notice_losses(writer: "FileWriter") -> None:
+    for one in writer.remarks:
+        one.give()
+    lost = [what for what in writer.present() if what not in writer.keeps]
+    advice = " A .tif keeps more." if lost and not writer.suffix.endswith((".tif", ".tiff")) else ""
+    lost += [words for kind, words in writer.meta.extras.items() if kind not in writer.keeps]
+    if lost:
+        notice("lost-metadata", f"{writer.info.name} cannot hold the input's {', '.join(dict.fromkeys(lost))}.{advice}")
+
+
+class FileWriter(Writer):
+    """The base of every format's writer. It describes the output, and refuses what the format cannot hold."""
+
+    #: Which of the things that `present` names, and of the kinds in `meta.extras`, the format can hold.
+    keeps: tuple[str, ...] = ()
+    #: The values of `write.compression` that it takes, besides `auto`.
+    compressions: tuple[str, ...] = ("none",)
+    #: The types that it can hold; empty for all.
+    dtypes: tuple[str, ...] = ()
+    holds_pyramid = False
+    #: What else the user should be told about the output.
+    remarks: Sequence[Notice] = ()
+
+    def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
+        self.options = options
+        self.suffix = registry.image_suffix(path)
+        self.source_dtype = source.info.dtype
+        name, own = public_name(path), replace(source.info, joint_time=False)
+        y, x = (region[axis].start for axis in own.spatial_axes[-2:])
+        self.meta = replace(_metadata_of(source).cropped(y, x))
+        self.info = replace(own, name=name, shape=shape_of(region), dtype=self.choose_dtype(own), record=None)
+        if own.ceiling and (self.info.dtype.kind == "f" or own.ceiling >= np.iinfo(self.info.dtype).max):
+            self.info = replace(self.info, ceiling=None)
+        stored_mask = isinstance(source, FileImage) and source.has_stored_mask
+        self.mask = pyramid.MaskPyramid(source.with_run_mask(None), region) if stored_mask else None
+        self.shapes = [self.info.shape]
+        self._check_options()
+        self._convert_nodata(source, region)
+        self.info = replace(self.info, chunks=self.preferred_chunks())
+
+    def choose_dtype(self, source: ImageInfo) -> np.dtype[Any]:
+        return np.dtype(self.options.dtype or source.dtype)
+
+    def _check_options(self) -> None:
+        name, options = self.info.name, self.options
+        if self.dtypes and self.info.dtype.name not in self.dtypes:
+            raise ConfigError(
+                f"{name} cannot hold {self.info.dtype}: a {self.suffix} file takes "
+                f"{', '.join(self.dtypes)}. Set write.dtype to one of those (values are rounded and clipped, "
+                "not scaled), or write a .tif."
+            )
+        if options.compression not in ("auto", *self.compressions):
+            raise ConfigError(
+                f"write.compression is {options.compression}, which {name} cannot use. "
+                f"A {self.suffix} file takes {', '.join(('auto', *self.compressions))}."
+            )
+        if self.info.flags and (options.compression == "jpeg" or self.suffix in (".jpg", ".jpeg")):
+            raise ConfigError(f"JPEG would change the flags or classes in {name}. Choose a lossless format or codec.")
+        if options.pyramid is True and not self.holds_pyramid:
+            raise ConfigError(f"write.pyramid is true, but {name} cannot hold one. Write .ome.zarr or .ome.tif.")
+
+    def _convert_nodata(self, source: Image, region: Region) -> None:
+        own, dtype = source.info, self.info.dtype
+        others = held_values(own.other_nodata, dtype)
+        loose = own.loose_nodata and self.suffix.endswith((".tif", ".tiff"))
+        self.info = replace(self.info, other_nodata=tuple(others), loose_nodata=loose)
+        # These have one nodata value, which then stands for all.
+        if self.suffix.endswith((".tif", ".tiff", ".ome.zarr")) or len(others) < len(own.other_nodata):
+            self.info = replace(self.info, other_nodata=(), valid_range=None)
+        if dtype == own.dtype:
+            return
+        if own.nodata is not None:
+            value = held_value(own.nodata, dtype)
+            if value is None:
+                raise ConfigError(
+                    f"write.dtype is {dtype}, which cannot hold the nodata value of {own.name}, "
+                    f"{own.nodata:g}. Choose a type that can."
+                )
+            self.info = replace(self.info, nodata=value)
+            self.meta.nodata = repr(value)
+        elif own.dtype.kind == "f" and dtype.kind != "f":
+            self._refuse_holes(source, region)
+        if own.nodata is None and dtype.kind != "f":
+            # A declared value that no input pixel could equal might be a real value of the new type.
+            self.meta.nodata = None
+
+    def _refuse_holes(self, source: Image, region: Region) -> None:
+        """Refuse early where a sample shows NaN. One that it misses is found when its tile is stored."""
+        windows = [shifted(window, region) for window in sample_windows(self.info.shape, self.info.axes, 16, 256)]
+        if "nan" in (self.meta.nodata or "").lower() or not all(np.isfinite(source.read(w)).all() for w in windows):
+            raise ConfigError(no_place_for_nan(source.info, self.info.dtype))
+
+    def present(self) -> list[str]:
+        """The kinds of metadata that the input has."""
+        meta, info = self.meta, self.info
+        found = {
+            "pixel size": meta.scale and (meta.unit or set(meta.scale.values()) != {1}),
+            "position": meta.unit and any(meta.origin.values()) and not meta.geo,
+            "time step": meta.time_step and info.length("T") > 1,
+            "channel names": any(channel.name for channel in meta.channels),
+            "channel colours": any(channel.colour for channel in meta.channels),
+            "display table": meta.palette is not None,
+            "georeferencing": meta.geo and meta.geo.tags,
+            "scale and offset": meta.geo and (meta.geo.band_values("scale") or meta.geo.band_values("offset")),
+            "nodata value": info.nodata is not None,
+            "mask": self.mask,
+            "alpha": info.alpha is not None,
+            "bit depth": info.ceiling,
+            "ICC profile": meta.icc,
+            "orientation": meta.orientation != 1,
+            "colour model": meta.native.get("photometric"),
+        }
+        return [what for what, there in found.items() if there]
+
+    def preferred_chunks(self) -> tuple[int, ...]:
+        volume = len(self.info.spatial_axes) == 3
+        sides = {"Z": 32, "Y": 256, "X": 256} if volume else {"Y": 1024, "X": 1024}
+        sides["S"] = self.info.length("S") if self.info.axes.endswith("S") else 1
+        return tuple(min(n, sides.get(a, 1)) for a, n in zip(self.info.axes, self.info.shape, strict=True))
+
+    def add_pyramid(self, top_side: int = 256) -> None:
+        self.shapes = pyramid.level_shapes(self.info, top_side)
+
+    def level_infos(self, chunks: tuple[int, ...]) -> list[ImageInfo]:
+        return [replace(self.info, shape=shape, chunks=tuple(map(min, chunks, shape))) for shape in self.shapes]
+
+    def reduced(self, levels: list[StoredLevel], number: int, region: Region) -> NDArray[Any]:
+        return pyramid.reduced(levels[number - 1], region, self.mask, number)
+
+    def finish(
+        self,
+        levels: list[StoredLevel],
+        target: str,
+        record: dict[str, Any],
+        workers: int,
+        memory: int,
+        progress: Progress,
+    ) -> None:
+        self.complete(target, Assembly(levels, record, workers, memory, progress))
+
+    @abstractmethod
+    def complete(self, target: str, assembly: "Assembly") -> None:
+        """Do what `finish` promises."""
+
+
+def _metadata_of(source: Image) -> Metadata:
+    if isinstance(source, FileImage) and source.meta is not None:
+        return source.meta
+    info = replace(source.info, joint_time=False)
+    return Metadata(
+        scale={info.axes[a]: size for a, size in zip(info.spatial_axes, info.spacing or (), strict=False)},
+        unit=info.unit,
+        rgb=info.length("S") - (info.alpha is not None) == 3,
+        nodata=None if info.nodata is None else repr(info.nodata),
+    )
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """The finished levels of a run, with the record, threads and memory for making the output from them."""
+
+    levels: list[StoredLevel]
+    record: dict[str, Any]
+    workers: int
+    memory: int
+    progress: Progress
+
+    def threads(self, bytes_each: int) -> int:
+        """How many pieces of this size can be worked on at once, beside the chunk that each must decode."""
+        info = self.levels[0].info
+        need = 4 * bytes_each + 2 * math.prod(info.chunks) * info.dtype.itemsize
+        return max(1, min(self.workers, self.memory // need - 1))
+
+    def write_raw(
+        self,
+        stream: BinaryIO,
+        order: Sequence[int],
+        convert: Callable[[NDArray[Any]], NDArray[Any]] = np.asarray,
+        level: Image | None = None,
+    ) -> None:
+        """Write a level, by default the first, from the stream's position on, in the C order of these axes.
+
+        It is read in blocks of whole chunks, and each run of a block is put in its place.
+        """
+        source = level or self.levels[0]
+        info, origin = source.info, stream.tell()
+        shape, chunks = ([sizes[axis] for axis in order] for sizes in (info.shape, info.chunks))
+        size = min(max(self.memory // 16, ASSEMBLY_BYTES[0]), ASSEMBLY_BYTES[1])
+        # Axes after the spatial ones stay whole, or a run would be a few bytes long.
+        last = max(map(order.index, info.spatial_axes)) + 1
+        unit = chunks[:last] + shape[last:]
+        if math.prod(unit) * info.dtype.itemsize > size:
+            block = block_shape(shape, [1] * last + shape[last:], unit, size // info.dtype.itemsize)
+        else:
+            block = block_shape(shape, unit, shape, size // info.dtype.itemsize)
+        # A run spans the last axis that blocks cut, and all that follow it.
+        cut = max((axis for axis in range(len(shape)) if block[axis] < shape[axis]), default=0)
+
+        def read(region: Region) -> tuple[Region, NDArray[Any]]:
+            own = tuple(region[order.index(axis)] for axis in range(len(order)))
+            return region, np.ascontiguousarray(convert(source.read(own).transpose(order)))
+
+        done = 0
+        for region, pixels in in_order(read, blocks(shape, block), self.threads(size)):
+            corners = np.ix_(*(range(p.start, p.stop if a < cut else p.start + 1) for a, p in enumerate(region)))
+            starts = np.ravel_multi_index(corners, shape).ravel() * info.dtype.itemsize + origin
+            for start, run in zip(starts.tolist(), pixels.reshape(len(starts), -1), strict=True):
+                stream.seek(start)
+                stream.write(run.data)
+            done += pixels.nbytes
+            self.progress(done, info.nbytes)
+
+
+class SingleFileWriter(FileWriter):
+    """A format that one writer assembles from staged levels."""
+
+    direct = False
+    sidecars: tuple[str, ...] = (".json",)
+
+    def levels(self, location: str, chunks: tuple[int, ...]) -> list[StoredLevel]:
+        return [
+            scratch_level((Location(location) / str(i)).path, info) for i, info in enumerate(self.level_infos(chunks))
+        ]
+
+    def complete(self, target: str, assembly: Assembly) -> None:
+        with writing(target):
+            self.assemble(target, assembly)
+            for suffix in self.sidecars:
+                with open(target + suffix, "w", encoding="utf-8") as stream:
+                    stream.write(json.dumps(assembly.record, indent=2, ensure_ascii=True) + "\n")
+
+    def assemble(self, target: str, assembly: Assembly) -> None:
+        with open(target, "w+b") as stream:
+            start = self.write(stream, assembly)
+            # The file's first bytes go in last, so that nothing opens it while it is unfinished.
+            stream.seek(0)
+            stream.write(start)
+
+    @abstractmethod
+    def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
+        """Write all but the start of the file, and return that."""
+
+    def finish_bytes(self) -> int:
+        return 4 * min(ASSEMBLY_BYTES[0], self.info.nbytes)
+
+    def axes_in_order(self, letters: str, holds: str) -> list[int]:
+        """Every axis, those in `letters` last and in that order. The others must have length 1."""
+        axes = self.info.axes
+        others = [axis for axis, letter in enumerate(axes) if letter not in letters]
+        if any(self.info.shape[axis] > 1 for axis in others):
+            raise self.wrong_shape(holds)
+        return others + [axis for letter in letters for axis, own in enumerate(axes) if own == letter]
+
+    def wrong_shape(self, holds: str) -> ConfigError:
+        return ConfigError(
+            f"{self.info.name} cannot hold an image of shape {self.info.shape} ({self.info.axes}): "
+            f"a {self.suffix} file holds {holds}. Write a .tif or .ome.zarr instead."
+        )

@@ -1,0 +1,1 @@
+"""The interfaces that a format implements, and the code that all readers share."""

@@ -1,0 +1,212 @@
+"""Whatever else GDAL opens, through rasterio: VRT, JPEG 2000, and files that are placed by sidecars."""
+
+import io
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from anisotile.errors import InputError, Notice
+from anisotile.formats import geotiff, registry
+from anisotile.formats.base.reader import Reader, Request
+from anisotile.formats.gdal.classes import named_classes
+from anisotile.formats.gdal.datasets import Datasets
+from anisotile.formats.inputs.detect import GEO_EXTRA
+from anisotile.images.base import Region
+from anisotile.images.grid import Need
+from anisotile.redaction import redacted
+from anisotile.storage.location import Damage, Location
+
+
+def import_rasterio(purpose: str) -> Any:
+    try:
+        import rasterio
+    except ImportError:
+        raise InputError(f"{purpose} needs rasterio: {GEO_EXTRA}.") from None
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+    warnings.filterwarnings("ignore", category=rasterio.errors.NodataShadowWarning)
+    return rasterio
+
+
+def _has_crs_keys(rasterio: Any, memory: Any) -> bool:
+    """GDAL puts a CRS that GeoTIFF has no keys for in a sidecar, which a copy of the bytes lacks."""
+    with rasterio.MemoryFile(bytes(memory.getbuffer())) as alone, alone.open() as dataset:
+        return bool(dataset.crs)
+
+
+def _full_palette(table: NDArray[np.uint8], dtype: np.dtype[Any]) -> NDArray[np.uint16]:
+    """A colour table as a TIFF holds it: in 16 bits, with an entry for every value."""
+    palette = np.zeros((3, max(256 ** min(dtype.itemsize, 2), len(table))), np.uint16)
+    palette[:, : len(table)] = table.T.astype(np.uint16) * 257
+    return palette
+
+
+def _pages(dataset: Any) -> dict[str, str]:
+    """GDAL opens a TIFF or NITF of several images as its first. The name of each, and its size if that is given."""
+    listed = dataset.tags(ns="SUBDATASETS") if dataset.driver in ("GTiff", "NITF") else {}
+    pages = {}
+    for number in range(1, len(listed) // 2 + 1):
+        size = re.search(r"\((\d+)P x (\d+)L", listed[f"SUBDATASET_{number}_DESC"])
+        pages[listed[f"SUBDATASET_{number}_NAME"]] = f"{size[2]} × {size[1]}" if size else ""
+    return pages
+
+
+class GdalReader(Reader):
+    libraries = ("rasterio", "gdal")
+
+    def __init__(self, request: Request, axes: str | None = None) -> None:
+        super().__init__(request)
+        given = request.gdal_name
+        known = given or registry.format_of(self.file.head) or registry.format_named(self.name) is registry.GDAL
+        unknown = f"{self.name} is not of a kind that anisotile reads by itself, or is damaged. Trying GDAL on it"
+        self.rasterio = import_rasterio(f"Reading {self.name}" if known else unknown)
+        self.datasets = Datasets(self.file, self.name, given)
+        self.colours: NDArray[np.uint8] | None = None
+        try:
+            with self.datasets.one() as dataset:
+                parts = dataset.subdatasets if not dataset.count else []
+                pages = _pages(dataset) if given or dataset.driver != "GTiff" else {}
+        except Damage as error:
+            if given:
+                raise InputError(f"GDAL cannot open {self.name}: {str(error).rstrip('.')}. Check the name.") from error
+            if registry.format_named(self.name) or known:
+                raise Damage(f"it does not begin as such an image does ({error})") from error
+            if self.file.remote and self.file.parts[2]:
+                raise InputError(
+                    f"GDAL does not recognise {self.name}. If it has a header beside it, as ENVI does, download "
+                    "both, since GDAL leaves the query string out in looking for that. If not, convert it to TIFF."
+                ) from error
+            raise InputError(
+                f"{self.name} is not an image that anisotile or GDAL knows, or it is damaged. "
+                "Unpack it if it is an archive, or convert it to TIFF or zarr."
+            ) from error
+        if parts:
+            self.datasets.choose(parts[self.choose_series([redacted(part).rpartition(":")[2] for part in parts])])
+        elif len(pages) > 1 and (page := self.choose_series([None] * len(pages), details=list(pages.values()))):
+            self.datasets.choose(list(pages)[page])
+        with self.datasets.one() as dataset:
+            self._describe(dataset, axes)
+            self._read_metadata(dataset)
+            self.sources = [path for path in dataset.files if not path.startswith("/vsi")]
+        if given and not given.opaque:
+            self.sources = list(dict.fromkeys([self.file.path, *filter(os.path.exists, self.sources)]))
+
+    def _describe(self, dataset: Any, axes: str | None) -> None:
+        if not dataset.count:
+            raise InputError(f"{self.name} holds no raster bands. Give the path of an image.")
+        if any("complex" in name for name in dataset.dtypes):
+            self.check_dtype(np.dtype(complex))
+        depths = [dataset.tags(band, ns="IMAGE_STRUCTURE").get("NBITS", "") for band in dataset.indexes]
+        if depths[0] == "1":
+            self.check_dtype(np.dtype(bool))
+        roles = [role.name for role in dataset.colorinterp]
+        dtype, bands = np.result_type(*dataset.dtypes), dataset.count
+        self.placed = bool(dataset.crs or dataset.gcps[0] or dataset.rpcs or not dataset.transform.is_identity)
+        self.meta.bits = max(map(int, depths)) if all(map(str.isdecimal, depths)) else None
+        self.meta.flags = named_classes(self.rasterio, dataset)
+        if self.meta.flags:
+            self.meta.extras["classes"] = "class names"
+        if roles[0] == "palette" and not self.request.as_mask:
+            table = np.array([colour[:3] for _, colour in sorted(dataset.colormap(1).items())], np.uint8)
+            coloured = not (table == np.arange(len(table))[:, None]).all()
+            if coloured and (self.placed or self.meta.flags):
+                self.meta.flags |= {0}
+                self.meta.palette = _full_palette(table, dtype)
+            elif coloured:
+                self.colours, dtype, bands, roles = table, table.dtype, 3, ["red", "green", "blue"]
+                self.meta.bits = None
+        self.meta.rgb = roles[:3] == ["red", "green", "blue"]
+        self.meta.bands = dataset.driver == "ENVI"
+        interleaved = self.colours is not None or getattr(dataset.interleaving, "name", "") == "pixel"
+        if bands == 1 or axes not in ("YXS", "SYX"):
+            axes = "YX" if bands == 1 else "YXS" if interleaved else "SYX"
+        assert axes
+        flags = [{flag.name for flag in band} for band in dataset.mask_flag_enums]
+        self.one_mask = "per_dataset" in flags[0] and "alpha" not in flags[0]
+        self.nodata_values, self.meta.loose_nodata = dataset.nodatavals, True
+        same_nodata = len(set(map(str, dataset.nodatavals))) == 1
+        if same_nodata and dataset.nodata is not None and self.colours is None:
+            self.meta.nodata = repr(dataset.nodata).removesuffix(".0")
+        elif not same_nodata:
+            self.notices.append(
+                Notice(
+                    "mixed-nodata",
+                    f"The bands of {self.name} have different nodata values. Those pixels stay as they are, "
+                    "but the output can only mask the ones that are missing in every band.",
+                )
+            )
+        lengths = {"Y": dataset.height, "X": dataset.width, "S": bands}
+        block = dict(zip("YX", dataset.block_shapes[0], strict=True)) | {"S": bands if interleaved else 1}
+        self.describe(
+            [lengths[letter] for letter in axes],
+            axes,
+            dtype,
+            [block[letter] for letter in axes],
+            alpha=roles.index("alpha") if "alpha" in roles and bands > 1 else None,
+            has_mask=self.one_mask or not same_nodata,
+        )
+        self.check_decodable(int(np.prod(self.info.chunks)) * dtype.itemsize)
+
+    def _read_metadata(self, dataset: Any) -> None:
+        """Have GDAL write a GeoTIFF of one pixel, and take its tags."""
+        if not (self.placed or any(dataset.descriptions) or set(dataset.scales) != {1} or any(dataset.offsets)):
+            return
+        profile = {"driver": "GTiff", "width": 1, "height": 1, "count": dataset.count, "dtype": "uint8"}
+        if not dataset.transform.is_identity:
+            profile |= {"crs": dataset.crs, "transform": dataset.transform}
+        elif dataset.gcps[0]:
+            profile |= {"gcps": dataset.gcps[0], "crs": dataset.gcps[1] or self.rasterio.crs.CRS()}
+        else:
+            profile["crs"] = dataset.crs
+        with self.rasterio.MemoryFile() as memory:
+            with memory.open(**profile, rpcs=dataset.rpcs, photometric="minisblack") as copy:
+                copy.scales, copy.offsets = dataset.scales, dataset.offsets
+                for band in (0, *dataset.indexes):
+                    tags = {key: value for key, value in dataset.tags(band).items() if key not in ("bidx", "ns")}
+                    copy.update_tags(band, **tags)
+                for band, text, unit in zip(dataset.indexes, dataset.descriptions, dataset.units, strict=True):
+                    copy.set_band_description(band, text or "")
+                    copy.set_band_unit(band, unit or "")
+            if dataset.crs and not _has_crs_keys(self.rasterio, memory):
+                self.meta.extras["crs"] = "CRS, which GeoTIFF cannot express (set it with gdal_edit -a_srs)"
+            with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
+                geotiff.read_metadata(tiff.pages.first, self.meta)
+
+    def _read(self, region: Region, masks: bool) -> NDArray[Any]:
+        parts = dict(zip(self.info.axes, region, strict=True))
+        samples = parts.get("S", slice(0, 1))
+        window = tuple((parts[letter].start, parts[letter].stop) for letter in "YX")
+        one_band = self.colours is not None or (masks and self.one_mask)
+        bands = [1] if one_band else list(range(samples.start + 1, samples.stop + 1))
+        with self.datasets.one() as dataset:
+            read = dataset.read_masks if masks else dataset.read
+            # rasterio reads bands together only if they have one type.
+            groups = [bands] if len(set(dataset.dtypes)) == 1 else [[band] for band in bands]
+            pixels: NDArray[Any] = np.concatenate([read(group, window=window) for group in groups])
+        if self.colours is not None and not masks:
+            pixels = self.colours.T[samples].take(pixels[0], axis=1, mode="clip")
+        return pixels.transpose(["SYX".index(a) for a in self.info.axes]) if "S" in parts else pixels[0]
+
+    def fill(self, needs: Sequence[Need]) -> None:
+        for result, region in needs:
+            result[...] = self._read(region, masks=False)
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        return np.equal(self._read(region, masks=True), 0) if self.info.has_mask else None
+
+    def opened_files(self) -> list[Location]:
+        return [] if self.request.gdal_name and self.request.gdal_name.opaque else super().opened_files()
+
+    def parts(self) -> list[str]:
+        return self.sources
+
+    def stamps(self) -> list[Any]:
+        if (given := self.request.gdal_name) and (given.before or given.opaque):
+            own = [given.before, given.after, None if given.opaque else self.file.stamp]
+            return [*own, *(Location(path).stamp for path in self.sources if os.path.exists(path))]
+        return [self.file.stamp, *(Location(path).stamp for path in self.sources if os.path.exists(path))]

@@ -1,0 +1,91 @@
+"""The images of a folder or glob."""
+
+import glob
+import os
+import re
+
+from anisotile.errors import InputError, RunError
+from anisotile.formats import registry
+from anisotile.formats.base import gdal_names
+from anisotile.formats.gdal.envi import has_header
+from anisotile.formats.inputs.companions import without_companions
+from anisotile.formats.inputs.detect import is_ndtiff, is_zarr, looks_like_image
+from anisotile.storage.location import Location, local_path
+from anisotile.storage.remote import filesystem, is_web, public_name, with_retries
+
+#: These hold an image's overviews, mask or unfinished copy, and so look like images themselves.
+SIDECARS = (".ovr", ".msk", ".aux", ".rrd", ".part", ".partial", ".tmp", "~")
+
+
+def stem(path: str) -> str:
+    """The name without its folder and its image suffix."""
+    if gdal_names.is_gdal_name(path):
+        path = gdal_names.file_name(public_name(path))
+    name = os.path.basename(registry.unpacked_name(path).rstrip("/"))
+    suffix = registry.image_suffix(name)
+    return name[: -len(suffix)] if suffix else os.path.splitext(name)[0]
+
+
+def list_inputs(path: str) -> list[str] | None:
+    """The images of a folder or glob in natural order, or None if the path is one image."""
+    if gdal_names.is_gdal_name(os.fspath(path)):
+        return None
+    return list_images(Location(path), os.fspath(path))
+
+
+def list_images(file: Location, path: str) -> list[str] | None:
+    try:
+        found = _remote_entries(file) if file.remote else _local_entries(local_path(path))
+    except RunError as error:
+        raise InputError(str(error)) from error
+    except OSError as error:
+        raise InputError(f"Cannot list {public_name(path)}: {error.strerror or error}. Check the path.") from error
+    if found is None:
+        return None
+    images = [entry for entry in found if _is_input(entry, file.remote)]
+    if not images:
+        raise InputError(f"{public_name(path)} holds or matches no image. Check the path.")
+    return sorted(images if file.remote else without_companions(images), key=_natural_order)
+
+
+def _natural_order(path: str) -> tuple[list[str | int], str]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", path.casefold()))], path
+
+
+def _is_input(path: str, remote: bool) -> bool:
+    name = os.path.basename(path.rstrip("/"))
+    if name.startswith(".") or name == registry.NDTIFF_INDICES[0] or name.lower().endswith(SIDECARS):
+        return False
+    return bool(registry.format_named(name)) or (not remote and (looks_like_image(path) or has_header(Location(path))))
+
+
+def _local_entries(path: str) -> list[str] | None:
+    if os.path.isdir(path):
+        if is_zarr(Location(path)) or is_ndtiff(Location(path)) or registry.format_named(path) is registry.ZARR:
+            return None
+        return [os.path.join(path, name) for name in os.listdir(path)]
+    if os.path.lexists(path) or not glob.has_magic(path):
+        return None
+    # Brackets in the name of a folder that exists are part of the name.
+    folder = path
+    while folder and not os.path.isdir(folder):
+        folder = os.path.dirname(folder)
+    pattern = path[len(folder) :]
+    literal = pattern.replace("[", "[[]")
+    found = glob.glob(glob.escape(folder) + pattern, recursive=True)
+    found = found or glob.glob(glob.escape(folder) + literal, recursive=True)
+    return found if found or re.search(r"[*?]", pattern) else None
+
+
+def _remote_entries(file: Location) -> list[str] | None:
+    if is_web(file.path):
+        return None
+    fs, key = filesystem(file.path, file.settings)
+    if re.search(r"[*?]", key):
+        names = with_retries(lambda: fs.glob(key), file.path)
+    else:
+        is_folder = not registry.image_suffix(key) and with_retries(lambda: fs.isdir(key), file.path)
+        if not is_folder or is_zarr(file) or is_ndtiff(file):
+            return None
+        names = with_retries(lambda: fs.ls(key, detail=False), file.path)
+    return [fs.unstrip_protocol(name) for name in names]

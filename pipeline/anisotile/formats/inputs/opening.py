@@ -1,0 +1,408 @@
+"""Opening an image: the file's own description, with the user's settings laid over it."""
+
+import hashlib
+import json
+import math
+import os
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.config.axes import checked_axes
+from anisotile.config.schema import ImageOptions
+from anisotile.errors import ConfigError, InputError, Notice, RunError, gathered_notices, notice
+from anisotile.formats.base import gdal_names
+from anisotile.formats.base.diagnosis import InternalError, reading
+from anisotile.formats.base.reader import Reader, Request
+from anisotile.formats.inputs.bandstack import BandStackReader
+from anisotile.formats.inputs.detect import open_reader, sidecar_record
+from anisotile.formats.inputs.listing import list_inputs, stem
+from anisotile.formats.inputs.stack import StackReader
+from anisotile.images.base import Image, ImageInfo, Region, either
+from anisotile.images.georeference import Georeference
+from anisotile.images.grid import empty_needs, sample_windows
+from anisotile.images.limits import check_counts
+from anisotile.images.mask import RunMask, laid_over
+from anisotile.images.meaning import interpreted
+from anisotile.images.meaning.alpha import without_false_alpha
+from anisotile.images.meaning.windows import channel_region
+from anisotile.images.metadata import Metadata, held_value
+from anisotile.images.series import SeriesList
+from anisotile.storage.changes import FileState, file_states
+from anisotile.storage.location import Location
+from anisotile.storage.remote import public_name
+
+#: An image of whole-plane chunks is kept in memory up to this size, so that each tile need not decode them.
+KEEP_BYTES = 32 * 2**20
+_AS_IN_THE_FILE = ImageOptions()
+
+
+def open_image(path: str, options: ImageOptions = _AS_IN_THE_FILE, memory: int | None = None) -> "FileImage":
+    """Open a file, folder or URL, and give the notices that it calls for.
+
+    `memory` is the budget in bytes for an image that must be decoded whole; by default, the machine's memory.
+    """
+    return open_request(request_for(path, options, memory), options)
+
+
+def request_for(path: str, options: ImageOptions, memory: int | None) -> Request:
+    if memory is None:
+        import psutil
+
+        memory = psutil.virtual_memory().total
+    path, series = os.fspath(path), options.series
+    request = Request(Location(path), public_name(path), series, memory)
+    if not gdal_names.is_gdal_name(path):
+        return request
+    name = gdal_names.parse(path)
+    request = replace(request, file=Location(name.file))
+    if name.is_plain or (name.variable and series in (None, name.variable)):
+        return replace(request, name=public_name(name.file), series=name.variable or series)
+    return replace(request, gdal_name=name)
+
+
+def open_request(request: Request, options: ImageOptions) -> "FileImage":
+    request = replace(request, as_stored=request.as_stored or isinstance(options.series, str | tuple))
+    image = _open_described(request, options)
+    meta = image.meta
+    assert meta
+    if options.mask:
+        # A NetCDF mask must have its rows in the image's order.
+        south_up = meta.geo.transform[4] > 0 if meta.geo and meta.geo.transform else "dataset" in meta.native
+        image = image.with_run_mask(open_mask(options.mask, image.info, meta.geo, request.memory, south_up))
+    return image.with_info(interpreted(image, meta, options))
+
+
+def open_values(path: str, options: ImageOptions = _AS_IN_THE_FILE) -> "FileImage":
+    """Open an image that will not be denoised, so that it does not matter what its samples mean."""
+    return _open_described(request_for(path, options, None), options)
+
+
+def open_stored(request: Request) -> "FileImage":
+    """Open an output in order to verify it. No pixel is read, and no notice is given."""
+    with gathered_notices():
+        return _open_described(request, _AS_IN_THE_FILE)
+
+
+def open_mask(
+    path: str, info: ImageInfo, geo: Georeference | None, memory: int | None = None, as_stored: bool = False
+) -> RunMask:
+    """The mask for the image that `info` and `geo` describe. The files of a folder or glob are its planes."""
+    try:
+        options = ImageOptions(nodata="none", stack="T" if list_inputs(path) else None)
+        # What is said of its axes and spacing would be beside the point.
+        with gathered_notices():
+            mask = _open_described(
+                replace(request_for(path, options, memory), as_mask=True, as_stored=as_stored), options
+            )
+    except InputError as error:
+        raise InputError(f"image.mask: {error}") from None
+    if len(mask.series.numbers("all")) > 1 and not gdal_names.is_gdal_name(path):
+        notice(
+            "mask-series",
+            f"image.mask: {mask.info.name} holds several images, and {mask.series.label(mask.info.series)} is used.",
+        )
+    assert mask.meta
+    return laid_over(mask, mask.meta, info, geo)
+
+
+def _open_described(request: Request, options: ImageOptions) -> "FileImage":
+    source = _open_source(request, options)
+    reader = source.reader
+    with reading(reader.name):
+        reader.verify()
+        source.opened = reader.opened_states
+    info = _with_axes(without_false_alpha(reader.info, options.alpha), options.axes)
+    check_counts(info)
+    meta = replace(reader.meta, nodata=_nodata_text(reader.meta, options, info), file_stem=stem(info.name))
+    if options.stack and "dataset" in meta.native:
+        # A stack is not the variable that its first plane is, and its bands are other variables.
+        stale = ("dataset", "zarr") if options.stack == "C" else ("dataset",)
+        meta.native = {kind: value for kind, value in meta.native.items() if kind not in stale}
+    if len(meta.channels) != info.channels:
+        meta.channels = ()
+    if info.channels != reader.info.channels:
+        meta.flags = frozenset(range(info.channels) if len(meta.flags) == reader.info.channels else ())
+    if meta.rgb is None:
+        meta.rgb = info.length("S") == 3 and info.dtype.name in ("uint8", "uint16")
+    spacing, remarks = _spacing(meta, info)
+    info = replace(
+        info,
+        series=reader.series_number,
+        spacing=spacing,
+        unit=meta.unit if spacing else None,
+        nodata=_nodata_value(meta.nodata, info, meta.loose_nodata),
+        loose_nodata=meta.loose_nodata and options.nodata is None and info.dtype.kind == "f",
+        other_nodata=meta.other_nodata if options.nodata is None else (),
+        valid_range=meta.valid_range if options.nodata is None else None,
+        has_mask=info.has_mask or info.alpha is not None,
+        record=_record(reader),
+        spectral=meta.has_bands or (meta.rgb and info.may_be_picture),
+    )
+    for one in reader.notices + ([] if options.spacing else remarks):
+        one.give()
+    if not options.axes and info.length("Q") > 1:
+        last = max(axis for axis, letter in enumerate(info.axes) if letter == "Q" and info.shape[axis] > 1)
+        volume = f"{info.axes[:last]}Z{info.axes[last + 1 :]}"
+        advice = "" if "Z" in info.axes else f" If they are slices of a volume, set image.axes: {volume}."
+        notice(
+            "unknown-stack-axis",
+            f"{info.name} does not say what its stack axis is, so its {info.length('Q')} planes "
+            f"are denoised separately.{advice}",
+        )
+    return FileImage(source, info, meta)
+
+
+def read_record(path: str) -> dict[str, Any] | None:
+    """The run record of an output, which for a container is that of the whole; None for any other image."""
+    reader = _open_source(request_for(path, _AS_IN_THE_FILE, 2**62), _AS_IN_THE_FILE).reader
+    return reader.container_record or _record(reader)
+
+
+def _record(reader: Reader) -> dict[str, Any] | None:
+    return reader.info.record if reader.holds_record else sidecar_record(reader.file)
+
+
+def _open_source(request: Request, options: ImageOptions) -> "_Source":
+    source = _Source(request, options.stack, uuid.uuid4().hex)
+    try:
+        source.reader  # noqa: B018
+    except InternalError:
+        raise
+    except RunError as error:
+        raise InputError(str(error)) from error
+    return source
+
+
+def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:
+    if axes is not None:
+        given, axes = axes, checked_axes(axes)
+        if len(axes) != len(info.shape):
+            raise ConfigError(
+                f"image.axes is {given}, but {info.name} has {len(info.shape)} axes, of shape {info.shape}, "
+                f"read as {info.axes}. Give one letter for each."
+            )
+        before, info = info, replace(info, axes=axes)
+        if before.channel_axes != info.channel_axes:
+            info = replace(info, alpha=None)
+    if info.alpha is not None and sum(info.shape[axis] > 1 for axis in info.channel_axes) != 1:
+        notice(
+            "alpha-of-each-channel",
+            f"Each channel of {info.name} has its own alpha, which is denoised like any other sample.",
+        )
+        info = replace(info, alpha=None)
+    return info
+
+
+def _nodata_text(meta: Metadata, options: ImageOptions, info: ImageInfo) -> str | None:
+    given = options.nodata
+    if given is None:
+        return meta.nodata
+    if given == "none":
+        return None
+    if held_value(given, info.dtype) is None and not (info.dtype.kind == "f" and not math.isfinite(given)):
+        raise ConfigError(
+            f"image.nodata is {given}, which no pixel of {info.name} can equal: its type is {info.dtype}. "
+            "Give a value of that type, or none."
+        )
+    return repr(given if info.dtype.kind == "f" else int(given))
+
+
+def _nodata_value(text: str | None, info: ImageInfo, as_gdal: bool) -> float | None:
+    if text is None:
+        return None
+    try:
+        # An int keeps all the digits of a 64-bit value.
+        number = int(text) if text.lstrip("-").isdecimal() and len(text) < 22 else float(text.replace(",", "."))
+    except ValueError:
+        notice(
+            "bad-nodata",
+            f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. Set image.nodata.",
+        )
+        return None
+    if info.dtype == np.float32 and math.isclose(abs(number), np.finfo(np.float32).max.item(), rel_tol=2e-6):
+        # Programs print the largest float32 with too few digits, and GDAL reads it back as meant.
+        return math.copysign(np.finfo(np.float32).max.item(), number)
+    if as_gdal and info.dtype.kind in "iu" and np.iinfo(info.dtype).min <= number <= np.iinfo(info.dtype).max:
+        return math.trunc(number)
+    return held_value(number, info.dtype)
+
+
+def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None, list[Notice]]:
+    """The spacing, and notices about what had to be assumed."""
+    letters = [info.axes[axis] for axis in info.spatial_axes]
+    aspect = meta.geo and meta.geo.ground_aspect(info.length("Y"), info.length("X"))
+    if aspect and not 0.8 <= aspect <= 1.25:
+        text = (
+            f"The pixels of {info.name} are in degrees and count as square, but on the ground they are "
+            f"{aspect:.3g} times as tall as wide. To follow the ground, set "
+            f"image.spacing: [{max(aspect, 1):.3g}, {max(1 / aspect, 1):.3g}]."
+        )
+        return None, [Notice("pixels-in-degrees", text)]
+    known = [meta.scale[letter] for letter in letters if letter in meta.scale]
+    if not {"Y", "X"} & set(meta.scale):
+        return None, []
+    missing = " and ".join(letter for letter in letters if letter not in meta.scale)
+    remark = (
+        f"{info.name} gives no pixel size along {missing}, so it is taken to equal the finest one given. "
+        "Set image.spacing if it does not."
+    )
+    spacing = tuple(meta.scale.get(letter, min(known)) for letter in letters)
+    return spacing, [Notice("missing-pixel-size", remark)] if missing else []
+
+
+class _Source:
+    """The reader of one opening. A process that is sent it many times opens the file once."""
+
+    _received: ClassVar[OrderedDict[str, "_Source"]] = OrderedDict()
+    _receiving = threading.Lock()
+
+    def __init__(self, request: Request, stack: str | None, token: str) -> None:
+        self.request, self.stack, self.token = request, stack, token
+        self._lock = threading.RLock()
+        self._reader: Reader | None = None
+        self._kept: NDArray[Any] | None = None
+        self.opened: Sequence[FileState] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Source._receive, (self.request, self.stack, self.token)
+
+    @staticmethod
+    def _receive(request: Request, stack: str | None, token: str) -> "_Source":
+        received = _Source._received
+        with _Source._receiving:
+            source = received.setdefault(token, _Source(request, stack, token))
+            received.move_to_end(token)
+            if len(received) > 4:
+                received.popitem(last=False)
+        return source
+
+    @property
+    def reader(self) -> Reader:
+        with self._lock, reading(self.request.name):
+            if self._reader is None and self.stack == "C":
+                self._reader = BandStackReader(self.request)
+            elif self._reader is None:
+                self._reader = StackReader(self.request, self.stack) if self.stack else open_reader(self.request)
+            return self._reader
+
+    def reopen(self) -> None:
+        file = self.request.file
+        with self._lock:
+            self.request = replace(self.request, file=Location(file.path, file.settings), shared=None)
+            # With a new token, workers open it again too.
+            self.token, self._reader, self._kept = uuid.uuid4().hex, None, None
+
+    def read(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        info = self.reader.info
+        whole_planes = all(info.chunks[axis] == info.shape[axis] for axis in info.spatial_axes[-2:])
+        # In verifying, one damaged plane must not make the others unreadable.
+        small = whole_planes and info.nbytes <= KEEP_BYTES and self.request.level is None
+        if info.chunks != info.shape and not small:
+            return self._decode(regions)
+        with self._lock:
+            if self._kept is None:
+                self._kept = self._decode([info.whole])[0]
+                self._kept.flags.writeable = False
+        return [self._kept[region] for region in regions]
+
+    def _decode(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        needs = empty_needs(regions, self.reader.info.dtype)
+        with reading(self.request.name):
+            self.reader.fill([need for need in needs if need[0].size])
+        return [result for result, _ in needs]
+
+
+class FileImage(Image):
+    """An opened file, folder or URL, with the user's settings applied to its description."""
+
+    def __init__(self, source: _Source, info: ImageInfo, meta: Metadata | None) -> None:
+        self._source = source
+        self.info = info
+        #: For the writer. It can be large, so it does not travel with the image.
+        self.meta = meta
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FileImage, (self._source, self.info, None), {"run_mask": self.run_mask}
+
+    def read(self, region: Region) -> NDArray[Any]:
+        return self._source.read([region])[0]
+
+    def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
+        return self._source.read(regions)
+
+    @property
+    def series(self) -> SeriesList:
+        """The images of its file. A stack is one image."""
+        return self._source.reader.series or SeriesList(self.info.name, [None])
+
+    @property
+    def container_record(self) -> dict[str, Any] | None:
+        """The record of the run that wrote its file, if that holds several images."""
+        return self._source.reader.container_record
+
+    @property
+    def holds_record(self) -> bool:
+        """Whether its format keeps a run record inside the file, and not beside it."""
+        return self._source.reader.holds_record
+
+    @property
+    def levels(self) -> int:
+        return self._source.reader.levels
+
+    @property
+    def has_stored_mask(self) -> bool:
+        """Whether there is a mask apart from any alpha channel."""
+        return self._source.reader.info.has_mask
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        if not self.info.has_mask:
+            return None
+        with reading(self.info.name):
+            mask = self._source.reader.read_mask(region)
+        if self.info.alpha is not None:
+            mask = either(mask, self.read(channel_region(self.info, region, self.info.alpha)) == 0)
+        return either(mask, super().read_mask(region))
+
+    def stored_regions(self) -> list[Region] | None:
+        with reading(self.info.name):
+            return self._source.reader.stored_regions()
+
+    def array_beside(self, path: str) -> Image:
+        with reading(self.info.name):
+            return self._source.reader.array_beside(path)
+
+    def libraries(self) -> tuple[str, ...]:
+        return self._source.reader.libraries
+
+    def parts(self) -> list[str]:
+        return self._source.reader.parts()
+
+    def opened_states(self) -> Sequence[FileState]:
+        return self._source.opened
+
+    def file_states(self, region: Region) -> Iterator[FileState]:
+        source, settings = self._source, self._source.request.file.settings
+        with reading(self.info.name):
+            files = [Location(state.path, settings) for state in source.opened]
+            yield from file_states(files, any(file.remote for file in files))
+            yield from source.reader.chunk_states(region)
+
+    def reopen(self) -> None:
+        self._source.reopen()
+
+    def fingerprint(self, pixels: bool = True) -> str:
+        reader = self._source.reader
+        own = reader.info
+        with reading(own.name):
+            facts = [own.shape, own.axes, own.dtype.name, reader.stamps() + [file.stamp for file in reader.sidecars]]
+        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+        for window in self.read_many(sample_windows(own.shape, own.axes, 4, 32)) if pixels else ():
+            digest.update(window.astype(own.dtype.newbyteorder("<")).tobytes())
+        return digest.hexdigest()[:32]

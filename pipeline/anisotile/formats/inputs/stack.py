@@ -1,0 +1,249 @@
+"""The files of a folder or glob, or the images of one file, as the planes of one image."""
+
+import itertools
+import os
+import re
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from anisotile.errors import ConfigError, InputError, Notice
+from anisotile.formats.base.reader import Reader, Request, reading
+from anisotile.formats.inputs.detect import open_reader
+from anisotile.formats.inputs.listing import list_images, stem
+from anisotile.images.base import Region
+from anisotile.images.grid import Need
+from anisotile.images.meaning.flags import declared_flags
+from anisotile.images.series import SharedWork, few, is_several
+from anisotile.storage.changes import FileState
+from anisotile.storage.location import Location
+from anisotile.storage.remote import public_name
+from anisotile.storage.threads import in_order
+
+#: Numbers from here up are dates or times, which need not be consecutive.
+DATES_FROM = 10**6
+
+
+class StackReader(Reader):
+    """Stacks files along one axis, opening each when one of its planes is read."""
+
+    holds_record = True
+
+    def __init__(self, request: Request, letter: str) -> None:
+        super().__init__(request)
+        self.letter = letter
+        paths = list_images(self.file, self.file.path)
+        #: Whether the planes are the images of one file.
+        self.of_series = paths is None
+        #: The request for each plane, and its name.
+        self.requests, self.names = self._series() if paths is None else self._files(paths)
+        self.first = self.open_plane(0)
+        if not self.of_series:
+            self._check_one_each()
+            self.series_number = self.first.series_number
+        self.plane = lru_cache(256)(self.checked_plane)
+        own = self.first.info
+        if own.length(letter) > 1:
+            raise ConfigError(
+                f"image.stack is {letter}, but {own.name} already has a {letter} axis. "
+                "Stack along another of Z, T and C, or give just one file if it refers to the rest."
+            )
+        #: Whether the planes lack the stack's axis, rather than having it with length 1.
+        self.inserts = letter not in own.axes
+        self.axis = int(own.axes.startswith("T")) if self.inserts else own.axes.index(letter)
+
+        def with_axis(values: Sequence[Any], value: Any) -> list[Any]:
+            return [*values[: self.axis], value, *values[self.axis + (not self.inserts) :]]
+
+        self.describe(
+            with_axis(own.shape, len(self.requests)),
+            "".join(with_axis(own.axes, letter)),
+            own.dtype,
+            with_axis(own.chunks, 1),
+            alpha=own.alpha,
+            has_mask=own.has_mask,
+        )
+        self.meta = replace(self.first.meta, title=None, flags=declared_flags(own, self.first.meta))
+        if self.meta.geo and not own.channel_axes:
+            self.meta.geo = self.meta.geo.repeated(len(self.requests))
+        self.notices, self.libraries = list(self.first.notices), self.first.libraries
+        self._stamps: list[Any] = []
+        #: The planes that have a file for each chunk.
+        self._chunked: set[int] = set()
+
+    def _files(self, paths: list[str]) -> tuple[list[Request], list[str]]:
+        files = [Location(path, self.file.settings) for path in paths]
+        requests = [replace(self.request, file=file, name=public_name(file.path), shared=None) for file in files]
+        return requests, [stem(path) for path in paths]
+
+    def _series(self) -> tuple[list[Request], list[str]]:
+        request = replace(self.request, shared=SharedWork())
+        series = open_reader(request).series
+        assert series
+        numbers = series.numbers(request.series)
+        if len(numbers) == 1 and not is_several(request.series):
+            remedy = "Remove image.stack; to name the axes of one image, set image.axes."
+            if len(series) > 1:
+                remedy = f"To stack the {len(series)} images of its file, use --series all."
+            raise ConfigError(
+                f"image.stack is {self.letter}, but {self.name} is one image, not a folder or glob. {remedy}"
+            )
+        return [replace(request, series=number) for number in numbers], [series.names[number] for number in numbers]
+
+    def _check_one_each(self) -> None:
+        if self.first.series and len(self.first.series.numbers(self.request.series)) > 1:
+            raise ConfigError(
+                f"image.stack is {self.letter}, and image.series picks several images of each file of {self.name}. "
+                "Pick one to stack the files, or give one file to stack its images."
+            )
+
+    def open_plane(self, number: int) -> Reader:
+        return open_reader(self.requests[number])
+
+    def _called(self, plane: Reader) -> str:
+        if self.of_series and plane.series:
+            return f"series {plane.series.label(plane.series_number)} of {plane.name}"
+        return plane.name
+
+    def checked_plane(self, number: int) -> Reader:
+        plane = self.open_plane(number) if number else self.first
+        self.check_alike(plane, self.first)
+        return plane
+
+    def check_alike(self, plane: Reader, model: Reader, exempt: Container[str] = ()) -> None:
+        for (what, own), (_, expected) in zip(_likeness(plane), _likeness(model), strict=True):
+            if own != expected and what not in exempt:
+                raise self._unlike(plane, f"{what} {own}", model, expected)
+        # A CRS that has no code can be spelt in many ways.
+        codes = [one.meta.geo and one.meta.geo.epsg for one in (plane, model)]
+        if all(codes) and codes[0] != codes[1]:
+            raise self._unlike(plane, f"the CRS EPSG:{codes[0]}", model, f"EPSG:{codes[1]}")
+
+    def _unlike(self, plane: Reader, own: str, model: Reader, expected: object) -> InputError:
+        remedy = "list the others in image.series" if self.of_series else "move it away, or narrow the glob"
+        return InputError(
+            f"{self._called(plane)} has {own}, but {self._called(model)} has {expected}. "
+            f"The planes of a stack must be alike: {remedy}."
+        )
+
+    def verify(self) -> None:
+        if self.of_series:
+            self.notices.append(
+                Notice(
+                    "stacked-series",
+                    f"{len(self.names)} images of {self.name} are read as one stack along {self.letter}: "
+                    f"{few(self.names)}.",
+                )
+            )
+        else:
+            self.check_names()
+        self.stamps()
+        if self.letter == "T" and self.meta.native.get("date"):
+            self._keep_dates()
+
+    def _keep_dates(self) -> None:
+        """Label the planes with the dates that their files give."""
+        dates: list[Any] = [self.plane(number).meta.native.get("date") for number in range(len(self.requests))]
+        if not all(dates):
+            return
+        self.meta.native = self.meta.native | {"dates": dates}
+        if (geo := self.meta.geo) and not self.info.channel_axes:
+            named = {"name": "DESCRIPTION", "role": "description"}
+            labels = [(named | {"sample": str(band)}, date[0]) for band, date in enumerate(dates)]
+            self.meta.geo = replace(geo, items=(*geo.items, *labels))
+
+    def parts(self) -> list[str]:
+        return self.first.parts() if self.of_series else [request.file.path for request in self.requests]
+
+    def stamps(self) -> list[Any]:
+        def survey(number: int) -> tuple[list[Any], list[FileState]]:
+            request, plane = self.requests[number], self.plane(number)
+            if type(plane).chunk_states is not Reader.chunk_states:
+                self._chunked.add(number)
+            which = request.series if self.of_series else os.path.basename(request.file.path)
+            return [which, plane.stamps()], plane.opened_states
+
+        if not self._stamps:
+            planes = list(in_order(survey, range(len(self.requests)), self.file.threads(0)))
+            self._stamps = [stamps for stamps, _ in planes]
+            self.opened_states = list(dict.fromkeys(state for _, states in planes for state in states))
+        return self._stamps
+
+    def chunk_states(self, region: Region) -> Iterator[FileState]:
+        self.stamps()
+        for number in sorted(self._chunked):
+            yield from self.plane(number).chunk_states(self._of_plane(region))
+
+    def check_names(self) -> None:
+        names = [os.path.basename(request.file.path) for request in self.requests]
+        fields = [[int(n) for n in re.findall(r"\d+", stem(name))] for name in names]
+        if len({len(numbers) for numbers in fields}) > 1:
+            self.notices.append(
+                Notice("stack-names", f"The files of {self.name} are not all named alike. Check that all are planes.")
+            )
+            return
+        varying = [column for column in zip(*fields, strict=True) if len(set(column)) > 1]
+        if not varying:
+            return
+        steps = [b - a for a, b in itertools.pairwise(varying[0])]
+        odd = [i for i, step in enumerate(steps) if step != 1]
+        if not odd or (min(steps) > 1 and len(set(steps)) == 1 and len(steps) > 2):
+            return
+        i = next((i for i in odd if steps[i] != min(steps)), odd[0]) if min(steps) > 0 else odd[0]
+        pair = f"{names[i]} and {names[i + 1]}"
+        if steps[i] > 1:
+            fault = f"There is a gap in the numbers of {self.name}, between {pair}"
+            remedy = "Restore the missing plane, or number the files consecutively."
+        else:
+            fault = f"More than one number varies in the names of {self.name}, as in {pair}"
+            remedy = "Narrow the glob to the planes of one image."
+        dated = self.letter == "T" and (len(varying) > 1 or min(steps) > 1)
+        if dated or varying[0][0] >= DATES_FROM:
+            self.notices.append(Notice("stack-order", f"{fault}. The files are stacked in order all the same."))
+        else:
+            raise InputError(f"{fault}. {remedy}")
+
+    def _of_plane(self, region: Region) -> Region:
+        return (*region[: self.axis], *([] if self.inserts else [slice(0, 1)]), *region[self.axis + 1 :])
+
+    def fill(self, needs: Sequence[Need]) -> None:
+        by_plane: dict[int, list[Need]] = {}
+        for result, region in needs:
+            part = region[self.axis]
+            for number, view in enumerate(np.moveaxis(result, self.axis, 0), part.start):
+                view = view if self.inserts else np.expand_dims(view, self.axis)
+                by_plane.setdefault(number, []).append((view, self._of_plane(region)))
+
+        def fill_plane(number: int) -> None:
+            plane = self.plane(number)
+            with reading(plane.name):
+                self.fill_from(plane, by_plane[number])
+
+        for _ in in_order(fill_plane, by_plane, self.file.threads(self.first.info.nbytes)):
+            pass
+
+    def fill_from(self, plane: Reader, needs: Sequence[Need]) -> None:
+        plane.fill(needs)
+
+    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
+        if not self.info.has_mask:
+            return None
+        part = region[self.axis]
+        masks: list[Any] = [self.plane(i).read_mask(self._of_plane(region)) for i in range(part.start, part.stop)]
+        return np.stack(masks, self.axis) if self.inserts else np.concatenate(masks, self.axis)
+
+
+def _likeness(plane: Reader) -> list[tuple[str, object]]:
+    info, geo = plane.info, plane.meta.geo
+    return [
+        ("shape", f"{info.shape} ({info.axes})"),
+        ("type", info.dtype),
+        ("nodata value", plane.meta.nodata),
+        ("a mask or alpha:", "yes" if info.has_mask or info.alpha is not None else "no"),
+        ("the geotransform", geo and geo.transform),
+        ("the scale and offset", geo and (geo.band_values("scale"), geo.band_values("offset"))),
+    ]

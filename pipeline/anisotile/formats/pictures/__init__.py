@@ -1,0 +1,1 @@
+"""PNG, JPEG and PNM, which hold one plane of grey or colour."""

@@ -1,0 +1,79 @@
+"""Cloud Optimized GeoTIFF. GDAL lays out a copy of our own GeoTIFF, overviews included."""
+
+import contextlib
+import os
+from dataclasses import replace
+
+from anisotile.config.schema import Write
+from anisotile.errors import ConfigError, RunError
+from anisotile.formats import geotiff
+from anisotile.formats.assembly.writer import Assembly
+from anisotile.formats.gdal.datasets import CACHE_BYTES
+from anisotile.formats.gdal.reader import import_rasterio
+from anisotile.formats.tiff.metadata import tags
+from anisotile.formats.tiff.writing.layout import TILE_SIDE
+from anisotile.formats.tiff.writing.segments import SegmentCodec
+from anisotile.formats.tiff.writing.writer import TiffWriter
+from anisotile.images.base import Image, Region
+
+#: What importing GDAL takes.
+LIBRARY_BYTES = 100 * 2**20
+
+
+class CogWriter(TiffWriter):
+    """Assembles an uncompressed GeoTIFF, which GDAL then reorders and compresses."""
+
+    dtypes = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
+    fixed_kind = "geo"
+
+    def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
+        import_rasterio("write.cog")
+        if options.tiled is False:
+            raise ConfigError("write.tiled is false, but a Cloud Optimized GeoTIFF is tiled. Drop it, or write.cog.")
+        super().__init__(path, source, region, options)
+        if self.layout.pages > 1:
+            raise self.wrong_shape("one plane of bands when write.cog is true, unlike without it")
+        if options.pyramid is not False:
+            self.add_pyramid(TILE_SIDE)
+        self.final = self.codec
+        # The first file is read once and deleted.
+        self.codec = SegmentCodec("none")
+
+    def record_tags(self, notes: str) -> list[tags.Tag]:
+        return geotiff.tags(self.meta.geo, notes)
+
+    def finish_bytes(self) -> int:
+        return super().finish_bytes() + LIBRARY_BYTES + CACHE_BYTES
+
+    def assemble(self, target: str, assembly: Assembly) -> None:
+        rasterio = import_rasterio("write.cog")
+        from rasterio.shutil import copy
+
+        options = {
+            "COMPRESS": self.final.compression,
+            "BLOCKSIZE": TILE_SIDE,
+            "BIGTIFF": "IF_SAFER",
+            "NUM_THREADS": assembly.workers,
+            "OVERVIEWS": "FORCE_USE_EXISTING" if len(self.shapes) > 1 else "NONE",
+        }
+        if self.final.predictor:
+            options["PREDICTOR"] = "YES"
+        if self.final.compression in ("deflate", "zstd"):
+            options["LEVEL"] = 1
+        elif self.final.compression == "jpeg":
+            options["QUALITY"] = self.final.quality
+        first = f"{target}.partial"
+        try:
+            halfway = replace(assembly, progress=lambda done, total: assembly.progress(done, 2 * total))
+            super().assemble(first, halfway)
+            with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False, GDAL_TIFF_INTERNAL_MASK=True):
+                try:
+                    copy(first, target, driver="COG", **options)
+                except Exception as error:
+                    raise RunError(
+                        f"GDAL could not write {self.info.name}: {error}. If the disk is full, make room."
+                    ) from error
+        finally:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(first)
+        assembly.progress(1, 1)

@@ -1,1 +1,0 @@
-"""Files on disk, on the web and in buckets, as bytes."""
