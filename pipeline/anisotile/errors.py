@@ -12,8 +12,6 @@ from anisotile.redaction import redact_chain, redact_record, redacted, redacted_
 #: Notices are its warnings; remarks on progress, such as "compiling", are its info records.
 log = logging.getLogger("anisotile")
 log.addFilter(redact_record)
-#: As `extra` for a remark that is not about one image, and so is not dropped in a batch.
-ALWAYS_SHOWN = {"always_shown": True}
 
 
 class Error(Exception):
@@ -57,15 +55,17 @@ class Notice(NamedTuple):
     #: Which of a run's several images it is about.
     image: str | None = None
 
-    def give(self, logged: bool = True) -> None:
+    def give(self) -> None:
         """Log it as a warning, unless `gathered_notices` holds it back."""
         own = self._replace(text=redacted(self.text))
         for gathered, passes_on in _gatherers.get():
             gathered[own] = None
             if not passes_on:
                 return
-        if logged:
-            log.warning("%s", own.text, extra={"notice": own})
+        log.warning("%s", own, extra={"notice": own})
+
+    def __str__(self) -> str:
+        return self.text if self.image is None or self.image in self.text else f"{self.image}: {self.text}"
 
 
 #: This thread's collections of notices, from the innermost out, and whether each passes them on.

@@ -10,7 +10,7 @@ import tifffile
 import anisotile
 from anisotile.api.files import plan_file
 from anisotile.config import load
-from anisotile.execute.planning import START_SECONDS
+from anisotile.runs.planning import START_SECONDS
 from benchmarks.harness import Report
 from benchmarks.workloads import scratch
 

@@ -10,10 +10,10 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from anisotile.config import load
-from anisotile.execute import compute_region
 from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.resolve import resolve
+from anisotile.tiles.arrays import compute_region
 from benchmarks import noises, radar, samples
 from benchmarks.harness import Report
 from benchmarks.noises import Pixels

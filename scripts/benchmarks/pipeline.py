@@ -69,7 +69,7 @@ def _unchecked(contender: Contender) -> Contender:
     def unchecked(output: Path) -> None:
         with (
             mock.patch.object(ChunkSums, "of", no_sums),
-            mock.patch("anisotile.execute.tasks.input_checksum", _no_crc),
+            mock.patch("anisotile.tiles.phases.input_checksum", _no_crc),
             mock.patch("anisotile.storage.checksums.crc", _no_crc),
         ):
             contender(output)

@@ -6,10 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from anisotile.config.schema import Config, Execution, StageConfig, Tiling
+from anisotile.formats import choose_writer
 from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.methods.base import WEIGHTS, DerivedField, Grid, Method, Stabiliser, Stage
 from anisotile.methods.program import Program
+from anisotile.plan.regions import roi_region
 from anisotile.resolve.job import Job, WeightMap
+from anisotile.runs.image import ImageRun
+from anisotile.runtime.pool import WorkerPool
+from anisotile.storage.location import Location
 
 
 def corners(values, distance):
@@ -96,6 +101,15 @@ def job_of(image, steps=(3,), *, distance=1, radius=0, coupled=False, maps=None,
         execution=Execution(**(execution or {})),
     )
     return Job(image, Program(stages, coupled), maps or (None,) * len(steps), config)
+
+
+def run_job(job, output, roi=None, overwrite=False, progress=lambda done, total: None):
+    """The run of one output, for a job that no file and config could describe."""
+    execution = job.config.execution
+    writer = choose_writer(output, job.image, roi_region(job.image.info, roi), job.config.write)
+    with WorkerPool(execution) as pool:
+        place = Location.resolved(output), execution.work_dir
+        return ImageRun(job, roi, writer, *place, pool, overwrite, progress).perform()
 
 
 def random_job(seed, smallest_tile=1):

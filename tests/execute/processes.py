@@ -16,10 +16,11 @@ import pytest
 import zarr
 
 import anisotile
-from anisotile.execute.state.chunklog import ChunkLog, LineLog
-from anisotile.execute.state.workdir import read_journal
 from anisotile.formats import open_image
+from anisotile.state.linelog import LineLog
+from anisotile.state.workdir import find_work, read_journal
 from anisotile.storage.location import Location
+from anisotile.tiles.chunklog import ChunkLog
 
 CONFIG = {
     "method": "perona-malik",
@@ -95,11 +96,16 @@ def wait_for_tiles(output, process, passes=0):
 
     def begun():
         with suppress(FileNotFoundError):
-            home = Location(f"{output}.anisotile-work")
+            home = find_work(Location(f"{output}.anisotile-work"))
             journal = read_journal(home)
             return journal and any(phase >= passes for phase, _ in ChunkLog(LineLog(home / "journal.log", journal.run)))
 
     wait_for(begun, process)
+
+
+def work_of(output):
+    """The folder of the latest attempt."""
+    return Path(find_work(Location(f"{output}.anisotile-work")).path)
 
 
 def family_of(process):

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -10,8 +11,8 @@ import zarr
 
 import anisotile
 from anisotile.errors import RunError
-from anisotile.execute.integrity import watch
-from anisotile.execute.state import durability
+from anisotile.state import durability
+from anisotile.tiles import watch
 from tests.verify.cases import BLUR, flip, noise, record_of
 
 CONFIG = BLUR | {"tiling": {"tile": 32}, "execution": {"workers": 1}}
@@ -81,14 +82,13 @@ def test_a_zarr_that_is_away_for_a_moment_leaves_no_zeros(moved, on_the_web, web
         assert record_of("out.zarr")["digest"] == record_of("whole.zarr")["digest"]
 
 
-@pytest.mark.parametrize(("chunk", "cause"), [("0/0", "c/0/0 was modified"), ("1/2", "one of 3 files from")])
-def test_the_watch_on_very_many_files_notes_them_in_groups(chunk, cause, monkeypatch):
-    monkeypatch.setattr(watch, "_NAMED_FILES", 3)
-    monkeypatch.setattr(watch, "_GROUP_FILES", 3)
+@pytest.mark.parametrize(("chunk", "cause"), [("0/0", "c/0/0 was modified"), ("0/3", "other pixels")])
+def test_an_input_of_too_many_files_to_watch_is_read_again(chunk, cause, monkeypatch):
+    monkeypatch.setattr(watch, "_MOST_FILES", 3)
     anisotile.run(write("in.zarr"), "whole.zarr", CONFIG)
-    touch = after_tiles({1: lambda: os.utime(f"in.zarr/c/{chunk}", (5, 5))})
+    change = after_tiles({12: lambda: shutil.copyfile("in.zarr/c/2/2", f"in.zarr/c/{chunk}")})
     with pytest.raises(RunError, match=cause):
-        anisotile.run("in.zarr", "out.zarr", CONFIG, progress=touch)
+        anisotile.run("in.zarr", "out.zarr", CONFIG, progress=change)
 
 
 @pytest.mark.parametrize("output", ["out.zarr", "out.ome.zarr", "out.tif", "out.npy", "out.nc"])
@@ -96,7 +96,7 @@ def test_a_resume_computes_damaged_chunks_again(output):
     anisotile.run(write("in.tif"), "whole.zarr", CONFIG)
     with pytest.raises(KeyboardInterrupt):
         anisotile.run("in.tif", output, CONFIG, progress=after_tiles({12: stop}))
-    chunks = sorted(Path(f"{output}.anisotile-work").glob("[rs]*/**/[0-9]"))
+    chunks = sorted(Path(f"{output}.anisotile-work").glob("*/[rs]*/**/[0-9]"))
     chunks = [path for path in chunks if path.is_file()]
     faults = (Path.unlink, lambda path: path.write_bytes(b""), lambda path: flip(path, path.stat().st_size // 2))
     for fault, chunk in zip(faults, chunks, strict=False):

@@ -2,8 +2,8 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from anisotile.execute import compute_region, lazy_result
 from anisotile.plan.regions import roi_region
+from anisotile.tiles.arrays import compute_region, lazy_result
 from tests.execute.cases import Shuffle, image_of, job_of, random_job, random_roi, untiled
 
 

@@ -110,7 +110,7 @@ def test_an_active_client_is_used_unless_the_config_says_otherwise(cluster, case
 def test_workers_must_have_our_version_and_see_our_files(cluster, case, tmp_path, monkeypatch):
     cluster.keep(2)
     with monkeypatch.context() as patch:
-        patch.setattr(anisotile, "__version__", "99")
+        patch.setattr("anisotile.version.VERSION", "99")
         refused(cluster.address, case.source, tmp_path, "has anisotile .*, and this is 99", seconds=60)
     # These names mean one thing here and another on a worker, like paths on a node's own disk.
     monkeypatch.chdir(tmp_path)
@@ -162,7 +162,7 @@ def test_a_run_whose_scheduler_dies_is_finished_on_threads(case, tmp_path):
     with ExitStack() as stack:
         doomed = Cluster(tmp_path, stack)
         doomed.keep(1)
-        doomed.client.run(exec, "import anisotile.execute.executors.distributed", {})
+        doomed.client.run(exec, "import anisotile.runtime.distributed", {})
         doomed.client.close()
         with Python(*case.arguments(output, "--scheduler", doomed.address), env=brief) as run:
             wait_for_tiles(output, run)

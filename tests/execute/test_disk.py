@@ -14,8 +14,8 @@ import anisotile
 from anisotile.api.files import plan_file
 from anisotile.config import load
 from anisotile.errors import ConfigError
-from anisotile.execute.integrity.watch import InputWatch
-from anisotile.execute.state.workdir import WorkFolder
+from anisotile.state.workdir import WorkFolder
+from anisotile.tiles.watch import InputWatch
 from tests.images.copying import NO_STEPS
 
 

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -10,15 +10,13 @@ import numpy as np
 import pytest
 import zarr
 
+import anisotile
 from anisotile.api.files import plan_file
 from anisotile.config import load
-from anisotile.config.schema import ImageOptions
 from anisotile.errors import ConfigError, InputError
-from anisotile.execute import run_job
-from anisotile.execute.state.workdir import WorkFolder
 from anisotile.formats import open_image
-from anisotile.resolve.job import WeightMap
-from tests.execute.cases import image_of, job_of, noise, snapshot, untiled
+from anisotile.state.workdir import WorkFolder
+from tests.execute.cases import image_of, job_of, noise, run_job, snapshot, untiled
 
 
 @pytest.fixture
@@ -38,31 +36,58 @@ def small_job(**settings):
     return job_of(image_of(noise((20, 20)), "YX"), **settings)
 
 
-def test_nothing_that_is_read_is_written_to(refused, tmp_path):
+BLUR = {"method": "heat", "schedule": {"iterations": 1}}
+
+
+def overlaps(source, output, message, config=BLUR):
+    before = snapshot(Path())
+    with pytest.raises((ConfigError, InputError), match=message):
+        anisotile.run(source, output, config, overwrite=True)
+    assert snapshot(Path()) == before
+
+
+def test_nothing_that_is_read_is_written_to(refused):
     np.save("in.npy", noise((20, 20)))
+    np.save("other.npy", noise((20, 20)))
     os.symlink("in.npy", "soft.npy")
     os.link("in.npy", "hard.npy")
     os.symlink(".", "here")
     for output in ("in.npy", "soft.npy", "hard.npy", "here/in.npy"):
-        refused(job_of(open_image("in.npy")), output, "the input", overwrite=True)
-    refused(small_job(maps=(WeightMap(open_image("soft.npy"), 1.0),)), "in.npy", "map", overwrite=True)
+        overlaps("in.npy", output, "the input")
+    overlaps("other.npy", "in.npy", "the conductance map", {"conductance": {"map": "soft.npy"}})
+    overlaps("other.npy", "in.npy", "the mask", BLUR | {"image": {"mask": "soft.npy"}})
 
     zarr.open_group("all.zarr").create_array("in.zarr", data=noise((20, 20)))
-    job = job_of(open_image("all.zarr/in.zarr"))
-    refused(job, "all.zarr", "holds the input", overwrite=True)
-    refused(job, "here/all.zarr/in.zarr/new/out.npy", "inside, the input")
-    refused(job_of(job.image, execution={"work_dir": "all.zarr/in.zarr/c"}), "out.npy", "work_dir")
+    overlaps("all.zarr/in.zarr", "all.zarr", "holds the input")
+    overlaps("all.zarr/in.zarr", "here/all.zarr/in.zarr/new/out.npy", "inside, the input")
+    overlaps("all.zarr/in.zarr", "out.npy", "work_dir", BLUR | {"execution": {"work_dir": "all.zarr/in.zarr/c"}})
+    overlaps("in.npy", "out.zarr", "inside the output", BLUR | {"execution": {"work_dir": "out.zarr/work"}})
 
 
 def test_no_plane_of_a_stack_is_written_to(refused):
     for z in range(3):
         np.save(f"z{z}.npy", noise((20, 20)))
-    options = ImageOptions(stack="Z")
-    job = job_of(open_image("z*.npy", options))
-    job = replace(job, config=job.config.model_copy(update={"image": options}))
+    stacked = BLUR | {"image": {"stack": "Z"}}
     for output in ("z1.npy", "z3.npy"):
-        refused(job, output, "the input", overwrite=True)
-    assert run_job(job, "out.npy")["tiles_computed"]
+        overlaps("z*.npy", output, "the input", stacked)
+    assert anisotile.run("z*.npy", "out.npy", stacked)["tiles_computed"]
+
+
+@pytest.mark.parametrize("readable", [True, False])
+def test_a_batch_never_replaces_an_input_that_is_named_like_a_result(readable, refused):
+    np.save("cell.npy", noise((20, 20)))
+    np.save("cell_2.npy", noise((20, 20), seed=1))
+    if not readable:
+        os.truncate("cell_2.npy", 30)
+    overlaps(".", "{name}_2.npy", "cell_2.npy is, or lies inside, the input")
+
+
+@pytest.mark.parametrize("output", ["{name}_2.tif", "{name}.tif"])
+def test_a_batch_does_not_take_its_own_results_for_inputs(output, refused):
+    np.save("cell.npy", noise((20, 20)))
+    for finished in (False, True):
+        (only,) = anisotile.run(".", output, BLUR)["files"]
+        assert (only["output"], only["up_to_date"]) == (output.format(name="cell"), finished)
 
 
 def test_a_folder_that_is_not_an_image_is_never_deleted(refused, tmp_path):

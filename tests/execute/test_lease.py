@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from anisotile.errors import InputError, RunError
-from anisotile.execute.state import lease as leases
-from anisotile.execute.state.lease import Lease
+from anisotile.state import lease as leases
+from anisotile.state.lease import Lease
 from anisotile.storage.location import Location
 
 

@@ -13,10 +13,9 @@ from dask.callbacks import Callback
 
 import anisotile
 from anisotile.cli import main
-from anisotile.execute import run_job
-from anisotile.execute.executors import threads
+from anisotile.runtime import threads
 from anisotile.storage.checksums import joined
-from tests.execute.cases import image_of, job_of, noise
+from tests.execute.cases import image_of, job_of, noise, run_job
 
 
 def test_dask_supplies_the_ghost_zones_of_a_default_run(tmp_path, monkeypatch, capsys):

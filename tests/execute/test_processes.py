@@ -17,7 +17,7 @@ import zarr
 
 import anisotile
 from anisotile.formats import open_image
-from tests.execute.processes import CONFIG, TILES, Python, case, wait_for_tiles  # noqa: F401
+from tests.execute.processes import CONFIG, TILES, Python, case, wait_for_tiles, work_of  # noqa: F401
 
 #: Prints each count of finished tiles, and is killed a given time after a given number of new ones.
 DOOMED = """
@@ -48,7 +48,7 @@ def test_a_run_that_is_killed_again_and_again_completes(name, case, tmp_path):
         if finished < TILES:
             assert not output.exists()
             with pytest.raises(anisotile.Error):
-                open_image(f"{output}.anisotile-work/result.part")
+                open_image(str(work_of(output) / "result.part"))
     assert deaths >= 3
     assert anisotile.run(case.source, output, case.config)["tiles_computed"] == 0
     case.assert_finished(output)
@@ -59,7 +59,7 @@ def test_a_kill_loses_only_the_tiles_in_flight(case, tmp_path):
     config.write_text(json.dumps(CONFIG | {"tiling": {"tile": 256, "steps_per_pass": 60}, "execution": {"workers": 2}}))
     with Python("-c", DOOMED, case.source, output, config, 10, 0.003) as run:
         run.expect(-signal.SIGKILL)
-    stored = len(list(tmp_path.glob("out.zarr.anisotile-work/result.part/c/*/*")))
+    stored = len(list(tmp_path.glob("out.zarr.anisotile-work/*/result.part/c/*/*")))
     assert 10 <= stored <= anisotile.run(case.source, output, config)["tiles_reused"] + 4
     case.assert_finished(output)
 

@@ -1,8 +1,7 @@
 import pytest
 
 from anisotile.config.schema import Execution
-from anisotile.execute import memory_budget
-from anisotile.runtime.resources import cgroup_limits, worker_count
+from anisotile.runtime.resources import cgroup_limits, memory_budget, worker_count
 
 VERSION_2 = {"job/memory.max": "2000\n", "job/step/memory.max": "max\n", "job/step/cpu.max": "150000 100000\n"}
 VERSION_1 = {

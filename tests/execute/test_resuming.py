@@ -11,13 +11,12 @@ import zarr
 
 import anisotile
 from anisotile.errors import InputError
-from anisotile.execute import run_job
-from anisotile.execute.state.identity import settings_digest
 from anisotile.formats import looks_like_image, open_image
 from anisotile.methods.base import Stage
 from anisotile.methods.program import Program
 from anisotile.resolve.job import WeightMap
-from tests.execute.cases import Shuffle, image_of, job_of, noise, snapshot, untiled
+from anisotile.state.identity import settings_digest
+from tests.execute.cases import Shuffle, image_of, job_of, noise, run_job, snapshot, untiled
 from tests.s3_server import s3  # noqa: F401
 
 
@@ -73,7 +72,7 @@ def test_what_has_changed_is_named_and_refused(tmp_path, monkeypatch):
     refused(mapped(seed=1), "input has changed")
     refused(mapped(map_seed=1), "map has changed")
     refused(mapped(distance=2), "method.distance was 1, and is 2")
-    monkeypatch.setattr(anisotile, "__version__", "99")
+    monkeypatch.setattr("anisotile.version.VERSION", "99")
     monkeypatch.setattr(Shuffle, "revision", 1)
     refused(mapped(), "arithmetic has changed")
     assert snapshot(tmp_path) == before
@@ -83,10 +82,10 @@ def test_what_has_changed_is_named_and_refused(tmp_path, monkeypatch):
 
 def test_another_version_resumes_and_keeps_the_same_job(tmp_path, monkeypatch):
     interrupt(long_job(), tmp_path / "out.zarr", 40)
-    monkeypatch.setattr(anisotile, "__version__", "99")
+    monkeypatch.setattr("anisotile.version.VERSION", "99")
     assert run_job(long_job(), str(tmp_path / "out.zarr"))["tiles_reused"] >= 40
     np.testing.assert_array_equal(pixels_of(tmp_path / "out.zarr"), untiled(long_job(), "uint8"))
-    monkeypatch.setattr(anisotile, "__version__", "100")
+    monkeypatch.setattr("anisotile.version.VERSION", "100")
     assert run_job(long_job(), str(tmp_path / "out.zarr"))["up_to_date"]
 
 
@@ -101,12 +100,15 @@ def test_a_later_setting_identifies_a_job_only_when_it_is_used():
     assert settings_digest(job) == digest() != digest(added=0.5)
 
 
-@pytest.mark.parametrize("lost", ["work/*", "out.zarr.anisotile-work/result.part", "out.zarr.anisotile-work"])
-def test_work_that_was_deleted_is_done_again(lost, tmp_path):
+@pytest.mark.parametrize(
+    ("lost", "least", "most"),
+    [("work/*", 5, 29), ("out.zarr.anisotile-work/*/result.part", 60, 60), ("out.zarr.anisotile-work", 0, 0)],
+)
+def test_work_that_was_deleted_is_done_again(lost, least, most, tmp_path):
     job = long_job(execution={"work_dir": str(tmp_path / "work")})
     interrupt(job, tmp_path / "out.zarr", 65)
     shutil.rmtree(next(tmp_path.glob(lost)))
-    assert run_job(job, str(tmp_path / "out.zarr"))["tiles_reused"] == 0
+    assert least <= run_job(job, str(tmp_path / "out.zarr"))["tiles_reused"] <= most
     np.testing.assert_array_equal(pixels_of(tmp_path / "out.zarr"), untiled(job, "uint8"))
 
 
@@ -140,7 +142,7 @@ def test_a_replacement_survives_death_at_every_change_to_the_disk(name, tmp_path
                 break
             except (Death, anisotile.Error):
                 pass
-        found = pixels_of(output if output.exists() else folder / f"{name}.anisotile-work" / "old")
+        found = pixels_of(output if output.exists() else next(folder.glob("*/attempt-*/old")))
         assert np.array_equal(found, before) or np.array_equal(found, after)
         # The process that held the lease is this one, which has not really died.
         for lease in folder.glob("*/lease-*.json"):

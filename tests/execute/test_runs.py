@@ -12,10 +12,10 @@ import zarr
 import anisotile
 from anisotile.config.schema import Write
 from anisotile.errors import RunError
-from anisotile.execute import describe_plan, run_job
-from anisotile.execute.state.record import run_record
 from anisotile.plan.regions import roi_region
-from tests.execute.cases import Held, Shuffle, image_of, job_of, noise, random_job, random_roi, untiled
+from anisotile.runs.planning import describe_plan
+from anisotile.state.record import run_record
+from tests.execute.cases import Held, Shuffle, image_of, job_of, noise, random_job, random_roi, run_job, untiled
 
 
 @pytest.mark.parametrize("seed", range(60))

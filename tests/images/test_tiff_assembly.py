@@ -12,10 +12,10 @@ import tifffile
 
 import anisotile
 from anisotile.errors import ConfigError, Error
-from anisotile.execute.pipeline import Pipeline
 from anisotile.formats.tiff.writing import bundles, layout
 from anisotile.formats.tiff.writing.segments import SegmentCodec
 from anisotile.formats.tiff.writing.writer import TiffWriter
+from anisotile.tiles.pipeline import Pipeline
 from tests.images.copying import NO_STEPS, array_image, noise, save
 
 ARRAY = noise((300, 340))

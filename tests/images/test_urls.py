@@ -221,7 +221,7 @@ def test_no_result_holds_a_secret(site, tmp_path, capsys, monkeypatch):
     assert main(["info", site.signed("a.jp2"), "--json"]) == 0
     assert main(["plan", site.signed("a.jp2"), *settings]) == 0
     assert main(["run", site.signed("sub/a.vrt"), "out/{name}.npy", *settings]) == 0
-    monkeypatch.setattr("anisotile.execute.pipeline.Pipeline.assemble", interrupt)
+    monkeypatch.setattr("anisotile.tiles.pipeline.Pipeline.assemble", interrupt)
     assert main(["run", site.signed("a.jp2"), "out/b.tif", *settings]) == 130
     files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
     assert {"a.npy.json", "journal.json"} <= {path.name for path in files}

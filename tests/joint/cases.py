@@ -1,8 +1,8 @@
 import numpy as np
 
 from anisotile.config import load
-from anisotile.execute import compute_region
 from anisotile.resolve import resolve
+from anisotile.tiles.arrays import compute_region
 from benchmarks import noises
 from tests.memory import peak_bytes
 from tests.resolve.jobs import image_of

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import anisotile
-from anisotile.execute import compute_region
 from anisotile.kernels.filters.mixing import add_mixed
+from anisotile.tiles.arrays import compute_region
 from benchmarks.joint import as_jpeg, demosaicked
 from tests.joint.cases import assert_within_scratch, bands, gain_db, joint_job, noisy, rerun, result_of, scenes
 

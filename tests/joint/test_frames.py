@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import anisotile
-from anisotile.execute import compute_region
 from anisotile.kernels.trained.noise import Description
 from anisotile.methods.joint.frames import CELL, POOLING_REACH, RING, SEARCH, _guide, _padded, pooled_frames
+from anisotile.tiles.arrays import compute_region
 from benchmarks.joint import drifting
 from tests.joint.cases import assert_within_scratch, bands, gain_db, joint_job, noisy, rerun, result_of, scenes
 

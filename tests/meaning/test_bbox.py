@@ -9,10 +9,10 @@ from rasterio.features import geometry_mask
 from rasterio.transform import Affine
 
 import anisotile
-from anisotile.api.areas import pixel_roi
 from anisotile.errors import ConfigError
 from anisotile.formats import open_image
 from anisotile.images.bbox import Bbox
+from anisotile.runs.areas import pixel_roi
 from tests.meaning.scenes import HEAT, TRANSFORM, bands, run, write
 
 BOX = (500_100, 3_999_550, 500_500, 3_999_800)

@@ -42,7 +42,7 @@ def earlier(run, monkeypatch):
 
     def call(*command):
         with monkeypatch.context() as patch:
-            patch.setattr(anisotile, "__version__", "0.2.1")
+            patch.setattr("anisotile.version.VERSION", "0.2.1")
             run(*command)
 
     return call

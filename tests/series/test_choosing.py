@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import anisotile
-from anisotile.api.series import file_names
 from anisotile.cli.options import parse_series
 from anisotile.images.series import SeriesList
+from anisotile.runs.listing import file_names
 from tests.series.plates import QUICK, field, fields_of, plate
 
 NAMES = st.lists(

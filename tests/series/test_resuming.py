@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +19,14 @@ import anisotile
 from anisotile.errors import InputError, RunError
 from anisotile.formats import looks_like_image, read_record
 from anisotile.resolve import plates
-from anisotile.series import schedule
-from tests.execute.processes import Python, wait_for
+from anisotile.runs import sizing
+from tests.execute.processes import Python, wait_for, work_of
 from tests.s3_server import s3  # noqa: F401
 from tests.series.plates import MEASURING, QUICK, add_labels, every, field, fields_of, level, plate
 
 #: Two passes of four tiles for each of a field's two channels.
 TILED = every(MEASURING, tiling={"tile": 32, "steps_per_pass": 2}, execution={"workers": 1})
-WORK = Path("out.ome.zarr.anisotile-work")
+work = partial(work_of, "out.ome.zarr")
 
 
 @pytest.fixture
@@ -40,7 +41,7 @@ def digest():
 def way(request, monkeypatch):
     """Whether each image goes whole to a worker, or is tiled over them all as a large one is."""
     if request.param == "tiled":
-        monkeypatch.setattr(schedule, "_LONGEST_SECONDS", 0)
+        monkeypatch.setattr(sizing, "_LONGEST_SECONDS", 0)
     return request.param
 
 
@@ -92,12 +93,14 @@ def test_finished_images_are_not_measured_again(monkeypatch):
 
 def test_damage_to_finished_images_is_mended_on_resuming(way, digest):
     interrupt("out.ome.zarr", 1)
-    result = WORK / "result.part"
+    result = work() / "result.part"
     for chunk in (result / "A/1/0/0/0/0/0", result / "A/1/1/labels/cells/0/1/0/0"):
         chunk.write_bytes(chunk.read_bytes()[::-1])
     shutil.rmtree(result / "B/1/0")
     (result / "A/1/0/.zattrs").write_text("{")
-    for journal in (path for path in (WORK / "images").rglob("*") if path.is_file() and "3" in str(path)):
+    for journal in (
+        path for path in (work() / "images").rglob("*") if path.is_file() and "3" in str(path.relative_to(work()))
+    ):
         journal.write_bytes(journal.read_bytes()[:-9])
     summary = anisotile.run("in.zarr", "out.ome.zarr", TILED)
     assert summary["files"][1]["tiles_computed"] == 0
@@ -107,7 +110,7 @@ def test_damage_to_finished_images_is_mended_on_resuming(way, digest):
 
 
 def test_a_finished_field_that_is_lost_is_noticed_before_publishing(digest):
-    lose = lambda: (WORK / "result.part/A/1/0/0/0/0/0").unlink(missing_ok=True)  # noqa: E731
+    lose = lambda: (work() / "result.part/A/1/0/0/0/0/0").unlink(missing_ok=True)  # noqa: E731
     assert "lost or damaged" in interrupt("out.ome.zarr", 1, action=lose)
     anisotile.run("in.zarr", "out.ome.zarr", TILED)
     assert anisotile.verify("out.ome.zarr")["ok"]
@@ -133,11 +136,11 @@ def test_a_killed_run_resumes():
     config = every(QUICK | {"schedule": {"iterations": 1500}}, execution={"workers": 1})
     Path("job.yaml").write_text(json.dumps(config))
     with Python("-m", "anisotile", "run", "in.zarr", "out.ome.zarr", "-c", "job.yaml") as process:
-        wait_for(lambda: (WORK / "images/3.log").exists(), process)
+        wait_for(lambda: (work() / "images/3.log").exists(), process)
         process.send_signal(signal.SIGKILL)
         process.wait()
     assert not os.path.exists("out.ome.zarr")
-    assert not looks_like_image(str(WORK / "result.part"))
+    assert not looks_like_image(str(work() / "result.part"))
     assert anisotile.run("in.zarr", "out.ome.zarr", config)["tiles_reused"] >= 4
     assert anisotile.verify("out.ome.zarr", input="in.zarr")["ok"]
 

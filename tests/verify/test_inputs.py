@@ -11,7 +11,7 @@ import tifffile
 import anisotile
 from anisotile.cli import main
 from anisotile.errors import InputError
-from anisotile.execute import tiles
+from anisotile.tiles import passes as tiles
 from tests.release import cases as release
 from tests.verify.cases import BLUR, Folder, flip, noise, run, source_of
 

@@ -10,10 +10,10 @@ import rasterio
 
 import anisotile
 from anisotile.errors import ConfigError
-from anisotile.execute import describe_plan, run_job
 from anisotile.images.digests import sums
 from anisotile.plan.regions import roi_region
-from tests.execute.cases import image_of, job_of, random_job, random_roi, untiled
+from anisotile.runs.planning import describe_plan
+from tests.execute.cases import image_of, job_of, random_job, random_roi, run_job, untiled
 from tests.execute.test_resuming import interrupt, long_job
 from tests.release import cases as release
 from tests.verify import reference

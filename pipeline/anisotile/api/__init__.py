@@ -168,7 +168,7 @@ def run(
     overwrite : bool
         Replace an existing output, once the new one is complete.
     progress : callable, optional
-        Called as ``progress(done, total)`` with counts of tiles, afresh for each image.
+        Called as ``progress(done, total)`` with counts of tiles, of all the images together.
 
     Returns
     -------
@@ -176,8 +176,9 @@ def run(
         ``tiles_computed``, ``tiles_reused`` and ``seconds``; then the resolved ``config`` and the ``findings``
         in words for one image, or ``files``, with such a dict for each, for several.
     """
-    from anisotile.api.areas import checked_area
-    from anisotile.api.files import raise_failures, run_files
+    from anisotile.api.files import raise_failures
+    from anisotile.runs.areas import checked_area
+    from anisotile.runs.driver import run_files
 
     if not isinstance(input, str | os.PathLike) or not isinstance(output, str | os.PathLike):
         raise ConfigError("run takes the paths of an input and an output. For an array, use denoise or diffuse.")

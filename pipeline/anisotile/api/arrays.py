@@ -14,11 +14,11 @@ from anisotile.api.meaning import with_meaning
 from anisotile.config import load
 from anisotile.config.schema import Config
 from anisotile.errors import ConfigError, InputError
-from anisotile.execute import compute_region, lazy_result
 from anisotile.images.base import ArrayImage, ImageInfo, Region, either
 from anisotile.images.cf import conventions
 from anisotile.images.cf.dimensions import axes_of_dimensions, has_bands
 from anisotile.resolve import resolve
+from anisotile.tiles.arrays import compute_region, lazy_result
 
 
 class _MaskedImage(ArrayImage):

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from anisotile.api.areas import Area, pixel_roi
-from anisotile.api.files import first_path, open_first, run_files
-from anisotile.api.series import chosen_images
+from anisotile.api.files import first_path, open_first
 from anisotile.api.settings import read_config
 from anisotile.config.schema import Config
 from anisotile.errors import ConfigError
@@ -21,6 +19,9 @@ from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.resolve.plates import PlateNoise
 from anisotile.resolve.sampling.memo import Memo
+from anisotile.runs.areas import Area, pixel_roi
+from anisotile.runs.driver import run_files
+from anisotile.runs.listing import chosen_images
 
 
 def preview_file(

@@ -7,16 +7,16 @@ from typing import Annotated, Any
 
 from cyclopts import App, Parameter
 
-from anisotile import __version__
 from anisotile.cli import console, reports
 from anisotile.cli.options import SharedFlags, image_options, parse_compare, parse_plane
 from anisotile.errors import Error, RunError, gathered_notices
 from anisotile.redaction import with_public_names
+from anisotile.version import VERSION
 
 app = App(
     name="anisotile",
     help="Denoise images of any size by anisotropic diffusion.\n\nAdd --debug to any command for tracebacks.",
-    version=__version__,
+    version=VERSION,
     default_parameter=Parameter(negative=()),
 )
 
@@ -51,8 +51,9 @@ def run(
     """
     options = options or SharedFlags()
     settings, roi = options.settings(), options.region()
-    from anisotile.api.files import raise_failures, run_files
+    from anisotile.api.files import raise_failures
     from anisotile.preview.target import REPORT
+    from anisotile.runs.driver import run_files
 
     if report is not None:
         REPORT.check(report, input)
@@ -64,7 +65,7 @@ def run(
             from anisotile.api.report import write_report
 
             with console.notices():
-                write_report(report, input, settings, roi, summary, [one.text for one in notices])
+                write_report(report, input, settings, roi, summary, notices)
         raise_failures(summary)
     except Error as error:
         # The summary has been printed, and standard output holds one object at most.

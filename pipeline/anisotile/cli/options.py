@@ -10,8 +10,8 @@ from cyclopts import Parameter
 from anisotile.errors import ConfigError
 
 if TYPE_CHECKING:
-    from anisotile.api.areas import Area
     from anisotile.config.schema import Config, ImageOptions
+    from anisotile.runs.areas import Area
 
 MAX_COMPARED = 6
 
@@ -55,7 +55,7 @@ class SharedFlags:
     def region(self) -> "Area | None":
         if self.roi is None and self.bbox is None:
             return None
-        from anisotile.api.areas import checked_area
+        from anisotile.runs.areas import checked_area
 
         return checked_area(self._roi(), None if self.bbox is None else self._bbox(self.bbox))
 

@@ -15,7 +15,6 @@ from anisotile.api.settings import read_config
 from anisotile.config.axes import checked_axes
 from anisotile.config.schema import Config, Execution
 from anisotile.errors import ConfigError, Error, Notice, gathered_notices
-from anisotile.execute import memory_budget
 from anisotile.formats.base.reader import Request, check_dtype
 from anisotile.formats.inputs.opening import FileImage, open_stored
 from anisotile.images.base import ArrayImage, Image, ImageInfo
@@ -25,6 +24,7 @@ from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.resolve.rounding import notice_rounding
 from anisotile.resolve.sampling.memo import Memo
+from anisotile.runtime.resources import memory_budget
 from anisotile.storage.location import Location
 
 #: The key of a layer's metadata that holds its `Origin`.

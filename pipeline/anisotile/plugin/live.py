@@ -12,8 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.config.schema import Config
-from anisotile.execute import compute_region
-from anisotile.execute.tiles import BufferedImage
 from anisotile.images.base import Region
 from anisotile.images.grid import blocks, replaced, shape_of, shifted
 from anisotile.methods.base import grown, within
@@ -25,6 +23,8 @@ from anisotile.resolve.job import Job
 from anisotile.resolve.sampling.planes import working_values
 from anisotile.runtime.resources import worker_count
 from anisotile.storage.threads import in_order
+from anisotile.tiles.arrays import compute_region
+from anisotile.tiles.passes import BufferedImage
 
 #: A view is cut down to its middle if it is wider than this, or if it and its halo have more than so many values.
 MAX_SIDE, _MAX_VALUES = 2048, 2**27

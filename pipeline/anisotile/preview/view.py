@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.execute import compute_region
 from anisotile.images.base import Image, Region
 from anisotile.images.grid import replaced, shape_of
 from anisotile.resolve.job import Job
 from anisotile.resolve.sampling.planes import working_values
+from anisotile.tiles.arrays import compute_region
 
 #: The most planes that a side view shows.
 _SIDE_PLANES = 64

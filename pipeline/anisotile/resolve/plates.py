@@ -20,6 +20,7 @@ from anisotile.formats.assembly.containers import ImageSet, acquisition_of
 from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import replaced, sample_windows
+from anisotile.images.series import Choice
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.resolve.rounding import notice_rounding
@@ -51,7 +52,7 @@ class Measurement:
             notice_rounding(job)
         return cls(job.config, job.findings, tuple(notices), job.noise_levels), job
 
-    def job(self, image: Image, series: int | str) -> Job:
+    def job(self, image: Image, series: Choice) -> Job:
         """Nothing is measured again. The caller gives the `notices`."""
         options = self.config.image.model_copy(update={"series": series})
         with gathered_notices():

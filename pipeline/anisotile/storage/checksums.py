@@ -1,6 +1,5 @@
 """Checksums of stored files, and of the pixels that were read, which a run keeps while it is unfinished."""
 
-import os
 import zlib
 from collections.abc import Iterable
 from typing import Any
@@ -56,11 +55,3 @@ def joined(checksums: Iterable[int]) -> int:
     for one in checksums:
         size, value = size + one // _LOW, zlib.crc32(one.to_bytes(8), value)
     return size % _LOW * _LOW + value
-
-
-def has_size(checksum: int, files: Iterable[Location]) -> bool:
-    """Whether these local files are all there, and as long as those from which the checksum was made."""
-    try:
-        return sum(os.path.getsize(file.path) for file in files) % _LOW == checksum // _LOW
-    except OSError:
-        return False

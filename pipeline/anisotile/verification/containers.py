@@ -7,13 +7,12 @@ from typing import Any
 
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import InputError
-from anisotile.execute.state.record import container_digest
 from anisotile.formats.assembly.containers import ImageSet
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.reader import Request
 from anisotile.formats.inputs.detect import is_zarr
-from anisotile.images.base import Region
 from anisotile.images.series import few
+from anisotile.state.record import container_digest
 from anisotile.verification.checker import Checker
 from anisotile.verification.findings import Findings, damage_behind
 from anisotile.verification.workers import Workers
@@ -49,19 +48,18 @@ def check_container(
     count, found = len(members), {}
     recomputed = random.Random(0).sample(range(count), min(_RECOMPUTED_IMAGES, count)) if checker.input else []
 
-    def take(place: Region, answer: Findings | None) -> None:
+    def take(number: int, answer: Findings | None) -> None:
         if answer:
-            found[place[0].start] = answer
+            found[number] = answer
             if progress:
                 progress(len(found), count)
 
     check = partial(_check_member, checker, members, by_path)
-    places = [(slice(number, number + 1),) for number in range(count)]
-    small = (place for place in places if place[0].start not in recomputed)
+    small = (number for number in range(count) if number not in recomputed)
     workers.each(partial(check, workers.inline(_TASK_BYTES), False), small, _TASK_BYTES, take)
-    for number, place in enumerate(places):
+    for number in range(count):
         if number not in found:
-            take(place, check(workers, number in recomputed, place))
+            take(number, check(workers, number in recomputed, number))
     digests = [found[number].digest for number in range(count)]
     whole.digest = container_digest(filter(None, digests)) if all(digests) else None
     return [found[number] for number in range(count)]
@@ -79,9 +77,9 @@ def _check_listing(request: Request, members: list[_Member], whole: Findings) ->
 
 
 def _check_member(
-    checker: Checker, members: list[_Member], by_path: bool, workers: Workers, recomputing: bool, place: Region
+    checker: Checker, members: list[_Member], by_path: bool, workers: Workers, recomputing: bool, number: int
 ) -> Findings | None:
-    member, root = members[place[0].start], checker.output
+    member, root = members[number], checker.output
     request = replace(root, series=member.key)
     if by_path:
         request = replace(root, file=root.file / str(member.key), name=f"{root.name}/{member.key}", shared=None)

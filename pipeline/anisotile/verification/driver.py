@@ -8,9 +8,6 @@ from typing import Any
 from anisotile.config import RECORD_FORMAT
 from anisotile.config.schema import Execution, ImageOptions
 from anisotile.errors import InputError
-from anisotile.execute.executors import open_executor
-from anisotile.execute.executors.base import WorkerRequirements
-from anisotile.execute.state.record import own_version
 from anisotile.formats import registry
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.diagnosis import reading
@@ -21,6 +18,8 @@ from anisotile.formats.inputs.opening import FileImage, open_stored, request_for
 from anisotile.formats.zarr.nodes import find_node
 from anisotile.images.digests.seal import file_checksum
 from anisotile.images.series import SharedWork
+from anisotile.runtime.pool import WorkerPool
+from anisotile.runtime.tasks import Requirements
 from anisotile.storage.location import Damage
 from anisotile.verification.checker import Checker
 from anisotile.verification.containers import check_container
@@ -39,10 +38,10 @@ def verify_output(path: str, source: str | None, execution: Execution, progress:
     if not whole.damaged:
         # A worker that cannot see a file must not take it for damaged.
         seen = tuple(one.file for one in (request, checker.input) if one and os.path.exists(one.file.path))
-        requirements = WorkerRequirements(own_version(), (), None, seen)
-        with open_executor(execution) as executor:
-            executor.check_workers(requirements)
-            workers = Workers.of(executor, requirements)
+        requirements = Requirements(markers=seen)
+        with WorkerPool(execution) as pool:
+            pool.executor.check_workers(requirements)
+            workers = Workers.of(pool.executor, requirements)
             if "members" in record:
                 members = check_container(checker, record, workers, whole, progress)
             else:

@@ -11,7 +11,6 @@ import numpy as np
 from anisotile import config
 from anisotile.config.schema import Config, Execution
 from anisotile.errors import ConfigError, Error, InputError, format_bytes, gathered_notices
-from anisotile.execute.arrays import compute_region
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.reader import Request
 from anisotile.formats.inputs.opening import open_request
@@ -27,6 +26,7 @@ from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.runtime.machine import PROCESS_BYTES
 from anisotile.storage.location import Damage
+from anisotile.tiles.arrays import compute_region
 from anisotile.verification.findings import Findings, damage_behind
 from anisotile.verification.outputs import OutputImage
 from anisotile.verification.scan import scan, scan_bytes

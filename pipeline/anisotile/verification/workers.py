@@ -1,15 +1,14 @@
-"""Calls a function on regions: on an executor's workers, or inside one task."""
+"""Calls a function on items: on an executor's workers, or inside one task."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
 
-from anisotile.execute.events import Listener, run_phase
-from anisotile.execute.executors.base import Executor, WorkerRequirements
-from anisotile.execute.tasks import StoredTile, TaskContext
-from anisotile.images.base import Region
+from anisotile.runtime.executor import Executor
 from anisotile.runtime.machine import PROCESS_BYTES
+from anisotile.runtime.tasks import Requirements, TaskContext
 
+Item = TypeVar("Item")
 T = TypeVar("T")
 
 
@@ -20,47 +19,36 @@ class Workers:
     #: What the calls that one process makes at once may hold together.
     memory: int
     executor: Executor | None = None
-    requirements: WorkerRequirements | None = None
+    requirements: Requirements = field(default_factory=Requirements)
 
     @classmethod
-    def of(cls, executor: Executor, requirements: WorkerRequirements) -> "Workers":
+    def of(cls, executor: Executor, requirements: Requirements) -> "Workers":
         return cls(executor.machine.memory - PROCESS_BYTES, executor, requirements)
 
     def inline(self, memory: int) -> "Workers":
-        return replace(self, memory=min(memory, self.memory), executor=None, requirements=None)
+        return replace(self, memory=min(memory, self.memory), executor=None)
 
     def each(
-        self, function: Callable[[Region], T], regions: Iterable[Region], size: int, take: Callable[[Region, T], None]
+        self, function: Callable[[Item], T], items: Iterable[Item], size: int, take: Callable[[Item, T], None]
     ) -> None:
-        """Give `take` each result, in any order. A call holds up to `size` bytes, and no two regions share a corner."""
-        if self.executor is None or self.requirements is None:
-            for region in regions:
-                take(region, function(region))
+        """Give `take` each result, in any order. A call holds up to `size` bytes."""
+        if self.executor is None:
+            for item in items:
+                take(item, function(item))
             return
-        work = _Calls(function, max(min(self.executor.machine.threads, self.memory // size), 1))
-        events = self.executor.start(work, self.requirements)
-        run_phase(self.executor, events, ([region] for region in regions), [_Taker(take)])
+
+        def take_all(results: list[tuple[Item, T]]) -> None:
+            for result in results:
+                take(*result)
+
+        task = _Calls(function, max(min(self.executor.machine.threads, self.memory // size), 1))
+        self.executor.map(task, items, self.requirements, take_all)
 
 
 @dataclass(frozen=True)
-class _Answer(StoredTile):
-    value: Any = None
-
-
-@dataclass(frozen=True)
-class _Calls:
-    function: Callable[[Region], Any]
+class _Calls(Generic[Item, T]):
+    function: Callable[[Item], T]
     threads: int
 
-    def run(self, regions: list[Region], _context: TaskContext, /) -> list[StoredTile]:
-        return [_Answer(region, (), value=self.function(region)) for region in regions]
-
-
-class _Taker(Listener):
-    def __init__(self, take: Callable[[Region, Any], None]) -> None:
-        self.take = take
-
-    def on_stored(self, tiles: list[StoredTile]) -> None:
-        for answer in tiles:
-            assert isinstance(answer, _Answer)
-            self.take(answer.region, answer.value)
+    def run(self, item: Item, _context: TaskContext[tuple[Item, T]], /) -> list[tuple[Item, T]]:
+        return [(item, self.function(item))]

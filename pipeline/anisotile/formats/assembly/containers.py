@@ -32,7 +32,7 @@ class ImageSet:
     def afresh(self) -> "ImageSet":
         """The same file, with nothing remembered of it."""
         file = Location(self.request.file.path, self.request.file.settings)
-        return replace(self, request=replace(self.request, file=file, shared=SharedWork()))
+        return replace(self, request=replace(self.request, file=file, shared=self.request.shared and SharedWork()))
 
     def series(self) -> SeriesList:
         """The file's images, even if the first of them is refused."""

@@ -7,7 +7,6 @@ from importlib import resources
 
 import jinja2
 
-from anisotile import __version__
 from anisotile.config.text import dump
 from anisotile.errors import Error, gathered_notices
 from anisotile.plan.regions import Roi
@@ -19,6 +18,7 @@ from anisotile.preview.target import REPORT
 from anisotile.redaction import with_public_names
 from anisotile.resolve.job import Job
 from anisotile.storage.threads import in_order
+from anisotile.version import VERSION
 
 #: Of more images than this, only the oddest and a typical one are shown in full.
 _MOST_DETAILED = 8
@@ -72,7 +72,7 @@ def report_page(title: str, entries: Sequence[Entry], notices: Sequence[str], me
     return environment.from_string(template).render(
         title=title,
         mark=REPORT.mark,
-        version=__version__,
+        version=VERSION,
         date=time.strftime("%Y-%m-%d"),
         table=list(zip(entries, rows, strict=True)) if several else [],
         detailed=detailed,

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 
-from anisotile import __version__
 from anisotile.methods.base import Stage
 from anisotile.resolve.advice import LISTED
 from anisotile.resolve.findings import stage_in_words
 from anisotile.resolve.job import Job
 from anisotile.resolve.noise import noise_in_words
+from anisotile.version import VERSION
 
 
 def methods_paragraph(job: Job, measured: bool, count: int = 1) -> str:
     """`measured` says whether the noise was. With several images, `job` is a typical one's."""
     subject = "The image was" if count == 1 else f"The {count:,} images were"
-    opening = f"{subject} denoised with anisotile {__version__}."
+    opening = f"{subject} denoised with anisotile {VERSION}."
     if count > 1:
         opening += " The figures that follow are those of a typical image, and each output records its own."
     return " ".join([opening, *_noise(job, measured), *_stages(job), *_rest(job)])

@@ -1,1 +1,0 @@
-"""Checksums and digests of what a run reads and writes, and what they let it keep."""

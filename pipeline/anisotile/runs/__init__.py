@@ -1,0 +1,1 @@
+"""Takes a list of images to their outputs. `driver.py` is the place to start."""

@@ -1,1 +1,0 @@
-"""Runs several images of one file, into a container or into a file each."""
