@@ -2,7 +2,6 @@
 
 import shutil
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -84,9 +83,7 @@ def _terapixel(report: Report, folder: Path, cluster: LocalCluster) -> None:
     report.row("terapixel: `plan`", plan.seconds, "s", at_most=10, detail=f"{plan.answer['tiles']:,} tiles")
 
     def a_tile_is_finished() -> bool:
-        with suppress(FileNotFoundError):
-            return Path(f"{output}.anisotile-work/journal.log/1").stat().st_size > 0
-        return False
+        return any(log.stat().st_size for log in Path(f"{output}.anisotile-work").glob("*/journal.log/1"))
 
     arguments = ("run", source, output, "--scheduler", cluster.scheduler_address)
     first = command(folder, COMPUTE_BOUND, *arguments, until=a_tile_is_finished)

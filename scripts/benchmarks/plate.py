@@ -1,7 +1,6 @@
-"""A plate of small fields against one stack with as many pixels: its time, its memory, and resuming it."""
+"""A plate of small fields against one stack with as many pixels, and against a folder of the same images."""
 
 import json
-import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -47,13 +46,30 @@ def run(report: Report) -> None:
                 report.row(what, fields.peak_bytes / few.peak_bytes, at_most=1.2, detail=detail)
                 whole = fields
 
-        journals = Path(f"{output}.anisotile-work", "images")
-        denoise(default, plate, until=lambda: journals.exists() and len(os.listdir(journals)) >= count // 2)
+        work = Path(f"{output}.anisotile-work")
+        denoise(default, plate, until=lambda: len(list(work.glob("*/images/*.log"))) >= count // 2)
         if output.exists():
             raise RuntimeError("the plate appeared before it was finished")
         resumed = denoise(default, plate)
         detail = f"{resumed.seconds:.1f} s; {resumed.answer['tiles_reused']:,} of {count:,} fields kept"
         report.row("resuming it from halfway, against the whole run", resumed.seconds / whole.seconds, detail=detail)
+    _folder(report)
+
+
+def _folder(report: Report) -> None:
+    with scratch() as folder:
+        columns = max(round(16 * SCALE), 1)
+        count, plate = len(ROWS) * columns * FIELDS, _plate(folder / "plate.ome.zarr", columns)
+        (files := folder / "files").mkdir()
+        for number in range(count):
+            shutil.copytree(plate / "A" / "1" / "0", files / f"{number}.ome.zarr")
+        for title, config in (("`denoise`", anisotile.load_config("denoise")), ("50 Perona-Malik steps", rational(50))):
+            fields = command(folder, config, "run", plate, folder / "out" / "plate.ome.zarr", "--series", "all")
+            apart = command(folder, config, "run", files, folder / "out" / "{name}.ome.zarr")
+            shutil.rmtree(folder / "out")
+            what = f"a folder of {count:,} files of {SIDE}² against the same images as a plate, {title}"
+            detail = f"{apart.seconds:.1f} s and {fields.seconds:.1f} s"
+            report.row(what, apart.seconds / fields.seconds, at_most=1.5, detail=detail)
 
 
 def _image(path: Path, planes: int | None) -> Path:

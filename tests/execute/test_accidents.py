@@ -13,6 +13,7 @@ import anisotile
 from anisotile.errors import RunError
 from anisotile.state import durability
 from anisotile.tiles import watch
+from tests.execute.processes import work_of
 from tests.verify.cases import BLUR, flip, noise, record_of
 
 CONFIG = BLUR | {"tiling": {"tile": 32}, "execution": {"workers": 1}}
@@ -102,6 +103,39 @@ def test_a_resume_computes_damaged_chunks_again(output):
     for fault, chunk in zip(faults, chunks, strict=False):
         fault(chunk)
     assert anisotile.run("in.tif", output, CONFIG)["tiles_computed"] == 3
+    assert anisotile.verify(output)["digest"] == record_of("whole.zarr")["digest"]
+
+
+DAMAGE = {
+    "flipped": lambda path, other: flip(path, path.stat().st_size - 3),
+    "swapped": lambda path, other: shutil.copyfile(other, path),
+    "deleted": lambda path, other: path.unlink(),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
+@pytest.mark.parametrize(
+    ("output", "tiles", "chunks"),
+    [
+        ("out.zarr", 24, "result.part/c/0/?"),
+        ("out.zarr", 12, "scratch/pass-0/c/2/?"),
+        ("out.ome.zarr", 24, "result.part/0/**/0/?"),
+        ("out.tif", 24, "scratch/levels/0/c/0/?"),
+        ("out.npy", 24, "scratch/levels/0/c/0/?"),
+        ("out.nc", 24, "scratch/levels/**/0/?"),
+    ],
+)
+def test_a_chunk_that_is_damaged_during_the_run_is_never_published(output, tiles, chunks, damage):
+    config = CONFIG | {"schedule": {"iterations": 2}, "tiling": {"tile": 32, "steps_per_pass": 1}}
+    anisotile.run(write("in.tif"), "whole.zarr", config)
+
+    def accident():
+        damage(*sorted(filter(Path.is_file, work_of(output).glob(chunks)))[:2])
+
+    with pytest.raises(RunError, match="same command resumes"):
+        anisotile.run("in.tif", output, config, progress=after_tiles({tiles: accident}))
+    assert not Path(output).exists()
+    assert anisotile.run("in.tif", output, config)["tiles_reused"]
     assert anisotile.verify(output)["digest"] == record_of("whole.zarr")["digest"]
 
 

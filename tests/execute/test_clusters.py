@@ -20,6 +20,7 @@ from rasterio.transform import Affine
 
 import anisotile
 from anisotile.errors import ConfigError
+from anisotile.runtime import clusters
 from tests.execute.processes import CONFIG, TILES, Python, case, family_of, wait_for, wait_for_tiles  # noqa: F401
 from tests.s3_server import s3  # noqa: F401
 
@@ -250,3 +251,37 @@ def test_a_worker_s_error_arrives_although_gdal_s_cannot_be_unpickled(tmp_path):
         _, err = run.communicate(timeout=120)
     assert "in.jp2 is truncated or corrupt" in err
     assert "fault in anisotile" not in err
+
+
+def test_a_folders_files_go_whole_to_a_clusters_workers(cluster, tmp_path, monkeypatch):
+    cluster.keep(2)
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("in")
+    for number in range(7):
+        np.save(f"in/{number}.npy", np.random.default_rng(number).integers(0, 200, (40 + number, 50), "uint8"))
+    Path("in/3.npy").write_bytes(b"junk")
+    config, counts = {"method": "perona-malik", "conductance": {"k": 20}}, []
+    # Only this process is affected, and it must compute nothing.
+    with monkeypatch.context() as patch:
+        patch.setattr("anisotile.tiles.pipeline.Pipeline.compute", None)
+        remote = config | {"execution": {"scheduler": cluster.address}}
+        with pytest.raises(anisotile.Error, match=r"1 of 7 images failed:\s+in/3.npy"):
+            anisotile.run("in", "out/{name}.npy", remote, progress=lambda *pair: counts.append(pair))
+    assert counts == [(done, 6) for done in range(7)]
+    for number in (0, 6):
+        anisotile.run(f"in/{number}.npy", f"{number}.npy", config)
+        np.testing.assert_array_equal(np.load(f"out/{number}.npy"), np.load(f"{number}.npy"))
+
+
+def test_an_empty_queue_is_the_end_unless_the_cluster_adapts(tmp_path, monkeypatch):
+    jobqueue = pytest.importorskip("dask_jobqueue")
+    (tmp_path / "squeue").write_text("#!/bin/sh\n")
+    (tmp_path / "squeue").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    with jobqueue.SLURMCluster(cores=1, memory="1GB", scheduler_options=options) as slurm, Client(slurm) as client:
+        assert clusters.jobs_have_ended(client)
+        adaptive = slurm.adapt(minimum=0, maximum=1)
+        wait_for(lambda: not clusters.jobs_have_ended(client))
+        adaptive.stop()
+        assert clusters.jobs_have_ended(client)

@@ -13,8 +13,8 @@ from dask.callbacks import Callback
 
 import anisotile
 from anisotile.cli import main
-from anisotile.runtime import threads
 from anisotile.storage.checksums import joined
+from anisotile.tiles.chunklog import ChunkLog
 from tests.execute.cases import image_of, job_of, noise, run_job
 
 
@@ -50,8 +50,8 @@ def test_dask_supplies_the_ghost_zones_of_a_default_run(tmp_path, monkeypatch, c
 
 
 def test_a_task_returns_the_checksum_of_each_chunk_that_it_wrote(tmp_path, monkeypatch):
-    run_batch, returned = threads.run_batch, []
-    monkeypatch.setattr(threads, "run_batch", lambda *given: returned.extend(tiles := run_batch(*given)) or tiles)
+    returned = []
+    monkeypatch.setattr(ChunkLog, "append", lambda log, phase, tiles: returned.extend(tiles))
     run_job(job_of(image_of(noise((30, 4500), "uint16"), "YX"), tile=(16, 2048)), str(tmp_path / "out.zarr"))
     stored = zarr.open_array(tmp_path / "out.zarr")
     assert (stored.chunks, len(returned)) == ((16, 1024), 6)

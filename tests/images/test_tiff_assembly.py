@@ -16,6 +16,7 @@ from anisotile.formats.tiff.writing import bundles, layout
 from anisotile.formats.tiff.writing.segments import SegmentCodec
 from anisotile.formats.tiff.writing.writer import TiffWriter
 from anisotile.tiles.pipeline import Pipeline
+from tests.execute.processes import work_of
 from tests.images.copying import NO_STEPS, array_image, noise, save
 
 ARRAY = noise((300, 340))
@@ -55,7 +56,7 @@ def stop_at(owner, method, monkeypatch):
         patch.setattr(owner, method, interrupt)
         with pytest.raises(KeyboardInterrupt):
             anisotile.run("in.npy", "out.tif", CONFIG)
-    return Path("out.tif.anisotile-work")
+    return work_of("out.tif")
 
 
 def assert_finishes(tiles=0):
@@ -114,6 +115,7 @@ def test_work_that_ends_with_the_pyramid_resumes(assembled, monkeypatch):
         json.dumps(old | {"format": 1, "sweep": 2, "chunks": "", "assembled": assembled})
     )
     shutil.rmtree(work / "journal.log")
+    (work / "journal.json.spare").unlink()
     assert_finishes()
 
 
@@ -134,9 +136,9 @@ def test_a_damaged_bundle_is_made_again(damage, compressor, monkeypatch):
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
 def test_a_bundle_that_is_damaged_during_the_run_never_reaches_the_output(damage, monkeypatch):
-    def assemble(pipeline, budget, real=Pipeline.assemble):
-        damage(Path("out.tif.anisotile-work/scratch/levels/0-segments/1/2"))
-        real(pipeline, budget)
+    def assemble(*arguments, real=Pipeline.assemble):
+        damage(work_of("out.tif") / "scratch/levels/0-segments/1/2")
+        real(*arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(Pipeline, "assemble", assemble)

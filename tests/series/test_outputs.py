@@ -170,9 +170,9 @@ def test_a_damaged_field_stops_a_container_but_not_the_other_files(cli, tmp_path
     plate("in.zarr", fields_of(["A/1", "A/2"]))
     Path("in.zarr/A/1/1/0/0.0.0").write_bytes(b"junk")
     flags = "--series", "all", "-c", "gaussian-blur"
-    assert (
-        "Series A/1/1: in.zarr is truncated or corrupt" in cli("run", "in.zarr", "out.ome.zarr", *flags, status=2).err
-    )
+    said = cli("run", "in.zarr", "out.ome.zarr", *flags, status=2).err
+    assert "Series A/1/1: in.zarr is truncated or corrupt" in said
+    assert "list the other images in --series" in said
     assert os.listdir(tmp_path) == ["in.zarr"]
     Path("in.zarr/A/1/0/0/.zarray").unlink()
     assert "list the other images in --series" in cli("run", "in.zarr", "out.ome.zarr", *flags, status=2).err

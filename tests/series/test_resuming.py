@@ -109,9 +109,11 @@ def test_damage_to_finished_images_is_mended_on_resuming(way, digest):
         np.testing.assert_array_equal(level("out.ome.zarr", name), level("calm.ome.zarr", name))
 
 
-def test_a_finished_field_that_is_lost_is_noticed_before_publishing(digest):
-    lose = lambda: (work() / "result.part/A/1/0/0/0/0/0").unlink(missing_ok=True)  # noqa: E731
-    assert "lost or damaged" in interrupt("out.ome.zarr", 1, action=lose)
+@pytest.mark.parametrize("file", ["A/1/0/0/0/0/0", "A/1/0/.zattrs"])
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[::-1])])
+def test_damage_to_a_finished_field_is_noticed_before_publishing(file, damage, way, digest):
+    once = [lambda: damage(work() / "result.part" / file)]
+    assert "lost or damaged" in interrupt("out.ome.zarr", 1, action=lambda: once and once.pop()())
     anisotile.run("in.zarr", "out.ome.zarr", TILED)
     assert anisotile.verify("out.ome.zarr")["ok"]
 
