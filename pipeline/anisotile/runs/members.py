@@ -9,7 +9,7 @@ import pickle
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from anisotile import compat
@@ -18,19 +18,14 @@ from anisotile.config.schema import Config
 from anisotile.errors import ConfigError
 from anisotile.formats.assembly.containers import Container
 from anisotile.formats.assembly.writer import Progress
-from anisotile.formats.base.writer import Writer
 from anisotile.formats.inputs.opening import FileImage
-from anisotile.images.base import Region
-from anisotile.plan.files import Layout, Plan
 from anisotile.plan.regions import Shape
-from anisotile.resolve.job import Job
-from anisotile.resolve.plates import Measurement, likeness
+from anisotile.resolve.plates import Measurement
 from anisotile.runs import preflight
 from anisotile.runs.image import requirements_of
 from anisotile.runs.items import Item, blaming
 from anisotile.runs.sharing import NeedsClient
 from anisotile.runs.workload import plan_job
-from anisotile.runtime.machine import Machine
 from anisotile.runtime.pool import WorkerPool
 from anisotile.runtime.tasks import Permit
 from anisotile.state.identity import difference
@@ -44,7 +39,6 @@ from anisotile.tiles.pipeline import Pipeline
 from anisotile.tiles.watch import InputWatch
 
 _WHOLE = ".log"
-_KEPT_PLANS = 8
 
 
 @dataclass(frozen=True)
@@ -71,7 +65,6 @@ class MemberRunner:
     #: The container being made, if its images go straight into it.
     result: Location | None
     lease: Location
-    _plans: dict[str, Plan] = field(default_factory=dict)
 
     def begun(self) -> dict[int, bool]:
         """The images that have a journal, and whether a worker took each whole, and so finished it."""
@@ -97,9 +90,9 @@ class MemberRunner:
         watch, record = InputWatch(job, region), run_record(job, item.roi)
         if journal and (difference(journal.record, record) or watch.revision not in (None, journal.revision)):
             journal = None
-        plan = journal and self._plan(job, region, writer, executor.machine, journal.layout)
+        plan = journal and plan_job(job, region, writer, executor.machine, journal.layout)
         if not (journal and plan and plan.fits):
-            plan = self._plan(job, region, writer, executor.machine, None)
+            plan = plan_job(job, region, writer, executor.machine)
             preflight.check_memory(job, plan, writer, pool.own.memory)
             # An earlier attempt's chunks may be of another shape. The journals go first.
             for left in filter(Location.exists, (home + _WHOLE, home, scratch, levels)):
@@ -124,6 +117,8 @@ class MemberRunner:
         pipeline.compute(executor, requirements, progress)
         finished = pipeline.finished_record(journal.record)
         permit.check()
+        if pool.permit:
+            pool.permit.confirm()
         if self.result:
             pipeline.assemble(levels, finished, pool.own)
         else:
@@ -139,17 +134,6 @@ class MemberRunner:
         packed = [zlib.compress(pickle.dumps(group), 1) for group in in_groups(pipeline.final_chunks())]
         series = self.container.series_of(image)
         return MemberResult(summary | pipeline.counts, json.dumps(finished), plan.partition.chunks, series, packed)
-
-    def _plan(self, job: Job, region: Region, writer: Writer, machine: Machine, layout: Layout | None) -> Plan:
-        """The fields of a plate have one program, and planning each would take as long as storing it."""
-        key = repr(
-            (likeness(job.image.info), job.program, region, writer.info.dtype, writer.info.chunks, machine, layout)
-        )
-        if (plan := self._plans.get(key)) is None:
-            if len(self._plans) >= _KEPT_PLANS:
-                self._plans.clear()
-            plan = self._plans[key] = plan_job(job, region, writer, machine, layout)
-        return plan
 
 
 def _read_whole(file: Location) -> tuple[Journal | None, list[Any], Any]:

@@ -28,7 +28,7 @@ START_SECONDS = 1.0
 #: A file of a stack is opened to be compared with the first, and again to be read.
 _FILE_SECONDS = 1e-3
 #: Measuring a channel's noise: for each, for each that the estimator reads, and for each byte of their sample.
-_CHANNEL_SECONDS, _ESTIMATE_SECONDS, _SAMPLE_BYTE_SECONDS = 3e-4, 0.015, 4e-8
+_CHANNEL_SECONDS, _ESTIMATE_SECONDS, _SAMPLE_BYTE_SECONDS = 3e-4, 0.08, 4e-8
 
 
 def preparing_seconds(job: Job) -> float:

@@ -19,6 +19,8 @@ from anisotile.runtime.machine import PROCESS_BYTES, Machine
 _NETWORK_BYTES = 100_000_000
 #: With less than this for the chunks' checksums, a run gets to its plan at once, and that can say what it needs.
 _SMALL_TABLE_BYTES = 10_000_000
+_KEPT_PLANS = 8
+_plans: dict[str, Plan] = {}
 
 
 def plan_job(job: Job, region: Region, writer: Writer, machine: Machine, earlier: Layout | None = None) -> Plan:
@@ -31,10 +33,20 @@ def plan_job(job: Job, region: Region, writer: Writer, machine: Machine, earlier
             # It is decoded once, and then stays in memory for all the threads.
             resident += 3 * info.nbytes
             infos[number] = replace(info, chunks=(1,) * len(info.shape))
-    itemsize, chunks = writer.info.dtype.itemsize, writer.preferred_chunks()
+    itemsize, chunks, tiling = writer.info.dtype.itemsize, writer.preferred_chunks(), job.config.tiling
     _check_chunk_count(region, chunks)
-    work = Workload(job.program, infos[0], region, itemsize, chunks, tuple(infos[1:]), has_pyramid(writer), resident)
-    plan = plan_files(work, job.config.tiling, machine, earlier)
+    # A thousand like images have one plan, and making it for each would take as long as storing them.
+    nameless = [replace(info, name="", record=None, series=0) for info in infos]
+    key = repr(
+        (job.program, nameless, region, itemsize, chunks, has_pyramid(writer), resident, tiling, machine, earlier)
+    )
+    if (plan := _plans.get(key)) is None:
+        if len(_plans) >= _KEPT_PLANS:
+            _plans.clear()
+        work = Workload(
+            job.program, infos[0], region, itemsize, chunks, tuple(infos[1:]), has_pyramid(writer), resident
+        )
+        plan = _plans[key] = plan_files(work, tiling, machine, earlier)
     _check_chunk_count(region, plan.partition.chunks, "Raise tiling.tile or --memory")
     return plan
 
