@@ -3,7 +3,7 @@ import uuid
 
 import pytest
 
-from anisotile.storage.location import Location
+from anisotile.storage.location import Location, local_path
 from tests.images.copying import sent
 
 
@@ -49,3 +49,16 @@ def test_a_query_string_stays_last_and_out_of_messages():
     chunk = Location("https://me:secret@example.org/a.zarr?signature=secret") / "0" + ".json"
     assert chunk.path == "https://me:secret@example.org/a.zarr/0.json?signature=secret"
     assert "secret" not in f"{chunk} {chunk!r} {chunk.name}"
+
+
+@pytest.mark.parametrize(
+    ("given", "path"),
+    [
+        ("file:///data/a%20b.tif", "/data/a b.tif"),
+        ("file://localhost/data/a.tif", "/data/a.tif"),
+        ("file://out/a.tif", "out/a.tif"),
+        ("a%20b#1?.tif", "a%20b#1?.tif"),
+    ],
+)
+def test_only_a_file_url_is_decoded(given, path):
+    assert local_path(given) == path

@@ -1,19 +1,23 @@
+import errno
 import os
 import pickle
 import shutil
 import time
+from unittest.mock import Mock
 
+import aiohttp
 import numpy as np
 import pytest
 import rasterio
 import tifffile
 import yaozarrs
 import zarr
-from botocore.exceptions import ClientError
+from botocore.exceptions import ClientError, EndpointConnectionError, NoCredentialsError
 from s3fs.errors import translate_boto_error
 
 from anisotile import formats
 from anisotile.errors import InputError, RunError
+from anisotile.storage import remote
 from anisotile.storage.remote import aws_settings, with_retries
 from tests.images.copying import assert_reads_as, copy, noise, opened, pixels, sent
 from tests.s3_server import s3  # noqa: F401
@@ -143,3 +147,30 @@ def test_gdals_variables(monkeypatch):
         True,
         False,
     )
+
+
+def _s3_error(code, status):
+    reply = {"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}
+    return translate_boto_error(ClientError(reply, "GetObject"))
+
+
+@pytest.mark.parametrize(
+    ("error", "raised", "attempts"),
+    [
+        (ConnectionResetError(), RunError, 6),
+        (aiohttp.ClientPayloadError(), RunError, 6),
+        (EndpointConnectionError(endpoint_url="http://127.0.0.1"), RunError, 6),
+        (_s3_error("SlowDown", 503), RunError, 6),
+        (_s3_error("PermanentRedirect", 301), InputError, 1),
+        (NoCredentialsError(), InputError, 1),
+        (_s3_error("NoSuchKey", 404), FileNotFoundError, 1),
+        (TypeError(), TypeError, 1),
+        (OSError(errno.ENOSPC, "No space left on device"), OSError, 1),
+    ],
+)
+def test_only_network_errors_are_retried(error, raised, attempts, monkeypatch):
+    monkeypatch.setattr(remote, "PAUSES", (0,) * 5)
+    request = Mock(side_effect=error)
+    with pytest.raises(raised):
+        with_retries(request, "s3://bucket/a")
+    assert request.call_count == attempts

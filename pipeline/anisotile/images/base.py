@@ -4,16 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.images.nodata import is_nodata
-
-if TYPE_CHECKING:
-    from anisotile.images.mask import RunMask
-    from anisotile.storage.changes import FileState
+from anisotile.storage.changes import FileState
 
 #: A slice with explicit bounds and no step for every axis of an image, in the image's own order.
 Region = tuple[slice, ...]
@@ -172,11 +169,11 @@ class Image(ABC):
         """The paths of the files that it draws on, such as a mosaic's tiles or a stack's planes."""
         return []
 
-    def opened_states(self) -> Sequence["FileState"]:
+    def opened_states(self) -> Sequence[FileState]:
         """The states that its files had when it was opened. A zarr's chunks are not among them."""
         return ()
 
-    def file_states(self, region: Region) -> Iterator["FileState"]:
+    def file_states(self, region: Region) -> Iterator[FileState]:
         """The present state of each file that a region is read from, always in the same order."""
         return iter(())
 
@@ -202,3 +199,44 @@ class ArrayImage(Image):
 
     def read(self, region: Region) -> NDArray[Any]:
         return np.asarray(self.array[region], dtype=self.info.dtype)
+
+
+@dataclass(frozen=True)
+class AxisLink:
+    """Pixel i along an axis of the image has its centre in pixel ⌊start + (i + ½) · step⌋ along an axis of the mask."""
+
+    image_axis: int
+    mask_axis: int
+    start: float = 0.0
+    step: float = 1.0
+
+
+@dataclass(frozen=True)
+class RunMask:
+    """A mask laid over an image. It holds for the whole of each of the image's axes that has no link."""
+
+    image: Image
+    #: In the order of the image's axes.
+    links: tuple[AxisLink, ...]
+
+    def read(self, region: Region) -> NDArray[np.bool_]:
+        """True where the mask is not 0, in a shape that broadcasts to that of this region of the image."""
+        info = self.image.info
+        own, picks = list(info.whole), {}
+        for link in self.links:
+            part, last = region[link.image_axis], info.shape[link.mask_axis] - 1
+            centres = link.start + (np.arange(part.start, part.stop) + 0.5) * link.step
+            picks[link] = np.clip(np.floor(centres), 0, last).astype(np.intp)
+            own[link.mask_axis] = slice(int(picks[link].min(initial=last)), int(picks[link].max(initial=0)) + 1)
+        linked = [link.mask_axis for link in self.links]
+        others = [axis for axis in range(len(own)) if axis not in linked]
+        if info.alpha is not None and info.channel_axes[-1] in others:
+            own[info.channel_axes[-1]] = slice(0, info.alpha)
+        marked = (self.image.read(tuple(own)) != 0).transpose(others + linked)
+        marked = marked.any(tuple(range(len(others)))) if others else marked
+        shape = [1] * len(region)
+        for axis, (link, pick) in enumerate(picks.items()):
+            shape[link.image_axis] = len(pick)
+            if link.step != 1 or len(pick) != marked.shape[axis]:
+                marked = marked.take(pick - own[link.mask_axis].start, axis)
+        return np.reshape(marked, shape)

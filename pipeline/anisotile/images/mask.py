@@ -1,12 +1,7 @@
 """`image.mask`: another image, such as a cloud mask, that says which pixels a run leaves alone."""
 
-from dataclasses import dataclass
-
-import numpy as np
-from numpy.typing import NDArray
-
 from anisotile.errors import ConfigError, notice
-from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.base import AxisLink, Image, ImageInfo, RunMask
 from anisotile.images.bbox import as_text, bounds, to_map, to_pixel
 from anisotile.images.georeference import Georeference
 from anisotile.images.meaning.windows import spread_windows
@@ -16,54 +11,15 @@ from anisotile.images.metadata import Metadata
 _SLACK = 0.01
 
 
-@dataclass(frozen=True)
-class Link:
-    """Pixel i along an axis of the image has its centre in pixel ⌊start + (i + ½) · step⌋ along an axis of the mask."""
-
-    image_axis: int
-    mask_axis: int
-    start: float = 0.0
-    step: float = 1.0
-
-
-@dataclass(frozen=True)
-class RunMask:
-    """A mask laid over an image. It holds for the whole of each of the image's axes that has no link."""
-
-    image: Image
-    #: In the order of the image's axes.
-    links: tuple[Link, ...]
-
-    def read(self, region: Region) -> NDArray[np.bool_]:
-        """True where the mask is not 0, in a shape that broadcasts to that of this region of the image."""
-        info = self.image.info
-        own, picks = list(info.whole), {}
-        for link in self.links:
-            part, last = region[link.image_axis], info.shape[link.mask_axis] - 1
-            centres = link.start + (np.arange(part.start, part.stop) + 0.5) * link.step
-            picks[link] = np.clip(np.floor(centres), 0, last).astype(np.intp)
-            own[link.mask_axis] = slice(int(picks[link].min(initial=last)), int(picks[link].max(initial=0)) + 1)
-        linked = [link.mask_axis for link in self.links]
-        others = [axis for axis in range(len(own)) if axis not in linked]
-        if info.alpha is not None and info.channel_axes[-1] in others:
-            own[info.channel_axes[-1]] = slice(0, info.alpha)
-        marked = (self.image.read(tuple(own)) != 0).transpose(others + linked)
-        marked = marked.any(tuple(range(len(others)))) if others else marked
-        shape = [1] * len(region)
-        for axis, (link, pick) in enumerate(picks.items()):
-            shape[link.image_axis] = len(pick)
-            if link.step != 1 or len(pick) != marked.shape[axis]:
-                marked = marked.take(pick - own[link.mask_axis].start, axis)
-        return np.reshape(marked, shape)
-
-
 def laid_over(mask: Image, mask_meta: Metadata, info: ImageInfo, geo: Georeference | None) -> RunMask:
     """The mask on the grid of the image that `info` and `geo` describe, or an error if it does not fit."""
     if geo and geo.corner_transform and mask_meta.geo and mask_meta.geo.corner_transform:
         places = _by_transform(mask.info, mask_meta.geo, info, geo)
     else:
         places = _by_size(mask.info, info)
-    links = [Link(info.axes.index(a), mask.info.axes.index(a), *place) for a, place in zip("YX", places, strict=True)]
+    links = [
+        AxisLink(info.axes.index(a), mask.info.axes.index(a), *place) for a, place in zip("YX", places, strict=True)
+    ]
     links += _plane_links(mask.info, bool(mask_meta.rgb), info)
     laid = RunMask(mask, tuple(sorted(links, key=lambda link: link.image_axis)))
     if all(laid.read(window).all() for window in spread_windows(info, 1)):
@@ -126,7 +82,7 @@ def _by_transform(
     return [(round(start, 6) + 1e-7, float(f"{(end - start) / length:.12g}")) for start, end, length, _ in spans]
 
 
-def _plane_links(mask: ImageInfo, rgb: bool, info: ImageInfo) -> list[Link]:
+def _plane_links(mask: ImageInfo, rgb: bool, info: ImageInfo) -> list[AxisLink]:
     """Pairs each further axis of the mask with one of the image's that is as long: by name, or else in order."""
     wanted, free = (
         [axis for axis, letter in enumerate(one.axes) if letter not in "YX" and one.shape[axis] > 1]
@@ -136,7 +92,7 @@ def _plane_links(mask: ImageInfo, rgb: bool, info: ImageInfo) -> list[Link]:
     for own in list(wanted):
         letter = mask.axes[own]
         if letter in "TZC" and letter in info.axes and info.length(letter) == mask.shape[own]:
-            links.append(Link(info.axes.index(letter), own))
+            links.append(AxisLink(info.axes.index(letter), own))
             wanted.remove(own)
             free.remove(links[-1].image_axis)
     if len(wanted) < len(free):
@@ -146,7 +102,7 @@ def _plane_links(mask: ImageInfo, rgb: bool, info: ImageInfo) -> list[Link]:
         painted = own == len(mask.axes) - 1 and mask.axes[own] == "S" and (rgb or mask.alpha is not None)
         fitting = [a for a in free if info.shape[a] == mask.shape[own] and not (painted and a in info.channel_axes)]
         if fitting:
-            links.append(Link(fitting[0], own))
+            links.append(AxisLink(fitting[0], own))
             free.remove(fitting[0])
         elif not painted:
             raise ConfigError(

@@ -10,7 +10,8 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
-from urllib.parse import unquote
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from anisotile.errors import RunError
 from anisotile.redaction import public_name, remember
@@ -22,7 +23,7 @@ from anisotile.storage.remote import (
     with_retries,
 )
 from anisotile.storage.threads import in_order
-from anisotile.storage.web import Answer, web_get
+from anisotile.storage.web import RangeResponse, web_get
 
 HEAD_BYTES = 2**16
 #: What a `Stream` fetches at a time.
@@ -39,7 +40,11 @@ class Damage(Exception):
 
 
 def local_path(path: str) -> str:
-    return unquote(path[7:]) if path.lower().startswith("file://") else os.path.expanduser(path)
+    if not path.lower().startswith("file://"):
+        return os.path.expanduser(path)
+    url = urlsplit(path)
+    # In file://out/a.tif the "host" is a folder. Without it, the path would name another file.
+    return url2pathname(url.path if url.netloc == "localhost" else url.netloc + url.path)
 
 
 class Location:
@@ -152,7 +157,7 @@ class Location:
             return status.st_size, str(status.st_mtime_ns // 1000)
         fs, key = self._store
         if is_web(self.path):
-            return with_retries(lambda: self._ask(0, 1), self.path)[1:]
+            return with_retries(lambda: self._web_get(0, 1), self.path)[1:]
         found = with_retries(lambda: fs.info(key), self.path)
         if found["type"] == "directory":
             raise IsADirectoryError(str(self))
@@ -186,14 +191,14 @@ class Location:
         fs, key = self._store
         if not is_web(self.path):
             return bytes(fs.cat_file(key, start=start or None, end=stop))
-        data = self._ask(start, stop).data if self._whole is None else b""
+        data = self._web_get(start, stop).data if self._whole is None else b""
         return data if self._whole is None else self._whole[start:stop]
 
-    def _ask(self, start: int, stop: int | None) -> Answer:
-        answer = web_get(*self._store, start, stop)
-        if len(answer.data) == answer.size:
-            self._whole = answer.data
-        return answer
+    def _web_get(self, start: int, stop: int | None) -> RangeResponse:
+        reply = web_get(*self._store, start, stop)
+        if len(reply.data) == reply.size:
+            self._whole = reply.data
+        return reply
 
     def read_if_present(self) -> bytes | None:
         try:

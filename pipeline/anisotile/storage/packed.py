@@ -2,6 +2,8 @@
 
 One pass finds its size and checks its sums. On the way the decompressor's state is kept at a bounded number of places,
 so that a later read starts near its bytes. Each process makes that pass once.
+
+indexed_gzip would take a truncated file for a shorter one, and rapidgzip refuses a file that ends with padding.
 """
 
 import bisect

@@ -1,11 +1,10 @@
 """Requests to object stores and web servers: their settings, and retries."""
 
-import errno
 import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -15,6 +14,7 @@ from anisotile.redaction import public_name as public_name
 T = TypeVar("T")
 #: The pause before each further attempt, in seconds.
 PAUSES = (0.2, 0.5, 1.0, 2.0, 4.0)
+_GARBLED_UPLOAD = ("IncompleteBody", "BadDigest")
 _lent: ContextVar[dict[str, Any] | None] = ContextVar("aws_settings", default=None)
 
 
@@ -88,18 +88,14 @@ def filesystem(url: str, settings: dict[str, Any] | None = None) -> tuple[Any, s
 
 
 def with_retries(request: Callable[[], T], url: str) -> T:
-    """Repeat a request through passing faults. Only the server's own "not found" is a FileNotFoundError."""
-    for pause in (*PAUSES, None):
+    """Repeat a request if the network or the server fails. Any other error is raised at once."""
+    pauses = iter(PAUSES)
+    while True:
         try:
             return request()
-        except (FileNotFoundError, IsADirectoryError, InputError):
-            raise
         except Exception as error:
             cause = str(error).rstrip(".") or type(error).__name__
-            # s3fs reports status 400, as for an expired token, as an invalid argument.
-            invalid = getattr(error, "errno", None) == errno.EINVAL
-            invalid = invalid and _s3_error_code(error) not in ("IncompleteBody", "BadDigest")
-            if invalid or isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+            if _is_refusal(error):
                 remedy = "Check the address, and that it has not expired."
                 if url.startswith("s3"):
                     remedy = (
@@ -107,16 +103,40 @@ def with_retries(request: Callable[[], T], url: str) -> T:
                         "and one where the requester pays needs AWS_REQUEST_PAYER=requester."
                     )
                 raise InputError(f"Access to {public_name(url)} was refused ({cause}). {remedy}") from None
-            if pause is None:
+            if not _is_network_error(error):
+                raise
+            if (pause := next(pauses, None)) is None:
                 raise RunError(
                     f"{public_name(url)} failed {len(PAUSES) + 1} times in a row ({cause}). "
                     "Check the address and the network, then run the same command again."
                 ) from None
             time.sleep(pause)
-    raise AssertionError
 
 
-def _s3_error_code(error: Exception) -> str | None:
-    """The code in the server's reply, which botocore keeps in the error that s3fs translated."""
-    response = getattr(error.__cause__, "response", None)
-    return response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+def _is_network_error(error: Exception) -> bool:
+    import aiohttp
+
+    kinds: list[type[Exception]] = [ConnectionError, TimeoutError, aiohttp.ClientError]
+    with suppress(ImportError):
+        from botocore import exceptions, parsers
+
+        kinds += [exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError]
+        kinds += [parsers.ResponseParserError]
+    code, status = _s3_reply(error)
+    return isinstance(error, tuple(kinds)) or status >= 500 or status in (408, 409, 429) or code in _GARBLED_UPLOAD
+
+
+def _is_refusal(error: Exception) -> bool:
+    if isinstance(error, FileNotFoundError) or _is_network_error(error):
+        return False
+    # botocore raises its own errors for missing credentials and invalid settings.
+    from_s3 = bool(_s3_reply(error)[0]) or type(error).__module__ == "botocore.exceptions"
+    return from_s3 or isinstance(error, PermissionError)
+
+
+def _s3_reply(error: Exception) -> tuple[str, int]:
+    """The error code and the HTTP status of an S3 server, which s3fs keeps in the cause of its OSError."""
+    reply = getattr(error.__cause__, "response", None)
+    if not isinstance(reply, dict):
+        return "", 0
+    return reply.get("Error", {}).get("Code", ""), reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)

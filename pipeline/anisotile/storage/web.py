@@ -4,6 +4,7 @@ import ipaddress
 import os
 import re
 from typing import Any, NamedTuple
+from urllib import request
 from urllib.parse import quote, urljoin, urlsplit
 
 from anisotile.errors import InputError, format_bytes
@@ -14,7 +15,7 @@ WHOLE_FILE_LIMIT = 256 * 2**20
 MAX_REDIRECTS = 10
 
 
-class Answer(NamedTuple):
+class RangeResponse(NamedTuple):
     """A web server's response to a request for a range."""
 
     #: The range that was asked for, or the whole resource if the server ignores ranges.
@@ -38,8 +39,6 @@ def proxy_for(url: str) -> str | None:
     parts = urlsplit(url)
     if not (proxy := named_proxy(parts.scheme)):
         return None
-    from urllib import request
-
     exempt = _variable("no_proxy")
     listed = request.proxy_bypass_environment(parts.netloc.rpartition("@")[2], {"no": exempt})  # type: ignore[attr-defined]
     within = any(_in_network(parts.hostname or "", entry.strip()) for entry in exempt.split(","))
@@ -54,7 +53,7 @@ def _in_network(host: str, network: str) -> bool:
 
 
 def quoted(text: str) -> str:
-    """With what no address may hold escaped, such as spaces, and all else as it was."""
+    """Escape the characters that a URL may not hold, such as spaces. Existing escapes are kept."""
     return quote(re.sub("%(?![0-9A-Fa-f]{2})", "%25", text), safe="%/:?#@!$&'()*+,;=[]|^")
 
 
@@ -71,7 +70,7 @@ def _verbatim(url: str) -> Any:
         ) from None
 
 
-def web_get(fs: Any, url: str, start: int, stop: int | None) -> Answer:
+def web_get(fs: Any, url: str, start: int, stop: int | None) -> RangeResponse:
     """Ask for a range of a web resource. A negative start counts from the end.
 
     fsspec's own calls take any failure to find a size for a missing file, and assume that ranges work.
@@ -83,7 +82,7 @@ def web_get(fs: Any, url: str, start: int, stop: int | None) -> Answer:
         span = str(start) if start < 0 else f"{start}-{'' if stop is None else stop - 1}"
         headers = {"Range": f"bytes={span}", "Accept-Encoding": "identity"}
 
-    async def get() -> Answer:
+    async def get() -> RangeResponse:
         import aiohttp
 
         session, address = await fs.set_session(), url
@@ -93,30 +92,30 @@ def web_get(fs: Any, url: str, start: int, stop: int | None) -> Answer:
             exact, proxy = _verbatim(address), proxy_for(address)
             async with session.get(exact, proxy=proxy, allow_redirects=False, **options) as response:
                 if response.status not in (301, 302, 303, 307, 308) or "Location" not in response.headers:
-                    return await _answer(response, public_name(url), ranged=bool(headers))
+                    return await _read_response(response, public_name(url), ranged=bool(headers))
                 remember(address := urljoin(address, response.headers["Location"]))
         raise InputError(f"{public_name(url)} redirects without end. Check the address.")
 
-    result: Answer = sync(get_loop(), get)
+    result: RangeResponse = sync(get_loop(), get)
     return result
 
 
-async def _answer(response: Any, name: str, ranged: bool) -> Answer:
+async def _read_response(response: Any, name: str, ranged: bool) -> RangeResponse:
     status = response.status
     version = response.headers.get("ETag") or response.headers.get("Last-Modified", "")
     if status == 416:
-        return Answer(b"", 0, version)
+        return RangeResponse(b"", 0, version)
     if status in (404, 410):
         raise FileNotFoundError(name)
     if status >= 400:
-        passing = status >= 500 or status in (408, 429)
-        raise (ConnectionError if passing else PermissionError)(f"HTTP {status} {response.reason}")
+        temporary = status >= 500 or status in (408, 429)
+        raise (ConnectionError if temporary else PermissionError)(f"HTTP {status} {response.reason}")
     if status == 206:
-        return Answer(await response.read(), int(response.headers["Content-Range"].split("/")[1]), version)
+        return RangeResponse(await response.read(), int(response.headers["Content-Range"].split("/")[1]), version)
     if ranged and (response.content_length or 0) > WHOLE_FILE_LIMIT:
         raise InputError(
             f"The server of {name} cannot send parts of a file, and this one is over "
             f"{format_bytes(WHOLE_FILE_LIMIT)}. Download it first."
         )
     data = await response.read()
-    return Answer(data, len(data), version)
+    return RangeResponse(data, len(data), version)
