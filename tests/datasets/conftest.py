@@ -1,8 +1,8 @@
 import pytest
 
-from anisotile.formats.inputs import opening
+from anisotile.formats.base import image
 
 
 @pytest.fixture(autouse=True)
 def _small_files_act_large(monkeypatch):
-    monkeypatch.setattr(opening, "KEEP_BYTES", 0)
+    monkeypatch.setattr(image, "KEEP_BYTES", 0)

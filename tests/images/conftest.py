@@ -1,13 +1,13 @@
 import pytest
 
-from anisotile.formats.inputs import opening
+from anisotile.formats.base import image
 from anisotile.storage import remote
 
 
 @pytest.fixture(autouse=True)
 def _small_files_act_large(monkeypatch):
     """Without this, most test images would be decoded once and kept, and partial reads would go untested."""
-    monkeypatch.setattr(opening, "KEEP_BYTES", 0)
+    monkeypatch.setattr(image, "KEEP_BYTES", 0)
 
 
 @pytest.fixture(autouse=True)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from anisotile.errors import InputError
 from anisotile.formats.base import backed
+from anisotile.formats.base.extras import import_extra
 from anisotile.formats.base.reader import Request
 from anisotile.images.grid import empty_needs, overlaps
 from anisotile.storage.location import Location
@@ -65,4 +66,4 @@ def test_a_chunk_beyond_the_budget_is_refused():
 
 def test_a_missing_library_gives_the_install_command():
     with pytest.raises(InputError, match=r'Reading a needs absent: run pip install "\.\[microscopy\]"'):
-        backed.import_extra("absent.part", "microscopy", "Reading a")
+        import_extra("absent.part", "microscopy", "Reading a")

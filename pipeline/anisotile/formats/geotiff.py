@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from anisotile.formats.tiff.metadata.tags import Tag, raw_text, xml_bytes
+from anisotile.formats.base.tags import Tag, raw_text, xml_bytes
 from anisotile.images import georeference
 from anisotile.images.georeference import Georeference
 from anisotile.images.metadata import ChannelDisplay, Metadata

@@ -8,6 +8,7 @@ from numpy.lib import format as npy
 from anisotile.formats.assembly.writer import Assembly, SingleFileWriter
 from anisotile.formats.base.raw import RawReader
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 
 
 class NpyReader(RawReader):
@@ -20,6 +21,7 @@ class NpyReader(RawReader):
 
 
 class NpyWriter(SingleFileWriter):
+    suffixes = (".npy",)
     keeps_order = True
 
     def write(self, stream: BinaryIO, assembly: Assembly) -> bytes:
@@ -30,3 +32,8 @@ class NpyWriter(SingleFileWriter):
         stream.seek(header.tell())
         assembly.write_raw(stream, range(len(self.info.shape)))
         return header.getvalue()
+
+
+FORMAT = Format(
+    NpyReader, starts_with(rb"\x93NUMPY"), writers=dict.fromkeys(NpyWriter.suffixes, NpyWriter), reads_gzip=True
+)

@@ -7,7 +7,7 @@ import mmap
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
@@ -358,3 +358,9 @@ class Stream(io.RawIOBase):
         target[: len(data)] = data
         self.position = stop
         return len(data)
+
+
+def suffix_among(path: str, suffixes: Iterable[str]) -> str:
+    """The longest of these lower-case suffixes that the path ends with, or an empty string."""
+    name = public_name(path).rstrip("/").lower()
+    return max((suffix for suffix in suffixes if name.endswith(suffix)), key=len, default="")

@@ -1,17 +1,16 @@
 """Several images of one file, and the interface of an output that holds them all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from anisotile.config.schema import ImageOptions, Write
 from anisotile.errors import InputError, gathered_notices
-from anisotile.formats import registry
 from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.reader import Request
 from anisotile.formats.base.writer import StoredLevel, Writer
-from anisotile.formats.inputs.opening import FileImage, open_request, request_for
 from anisotile.images.base import Region
 from anisotile.images.series import SeriesList, SharedWork
 from anisotile.storage.location import Location
@@ -24,10 +23,8 @@ class ImageSet:
 
     request: Request
     options: ImageOptions
-
-    @classmethod
-    def at(cls, path: str, options: ImageOptions, memory: int | None = None) -> "ImageSet":
-        return cls(replace(request_for(path, options, memory), shared=SharedWork(), attached=True), options)
+    #: Opens one image. It is passed in, since it depends on the formats and their containers depend on this class.
+    opener: Callable[[Request, ImageOptions], FileImage]
 
     def afresh(self) -> "ImageSet":
         """The same file, with nothing remembered of it."""
@@ -57,7 +54,7 @@ class ImageSet:
     def open(self, number: int | None = None) -> FileImage:
         """An image, with its notices. By default, the first of those that `image.series` picks."""
         request = self.request if number is None else replace(self.request, series=number)
-        return open_request(request, self.options)
+        return self.opener(request, self.options)
 
 
 def acquisition_of(image: FileImage) -> str | None:
@@ -139,9 +136,3 @@ class Container(ABC):
     def finish_bytes(self) -> int:
         """The least `memory` with which `finish` can work."""
         return 0
-
-
-def container_class(path: str) -> type[Container] | None:
-    """The container that the suffix of `path` names, if that format can hold several images."""
-    reference = registry.CONTAINERS.get(registry.image_suffix(path))
-    return registry.load(reference) if reference else None

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,16 +12,15 @@ from numpy.typing import NDArray
 
 from anisotile.config.schema import Write
 from anisotile.errors import ConfigError, Notice, notice
-from anisotile.formats import registry
+from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel, Writer, no_place_for_nan
 from anisotile.formats.chunks.levels import scratch_level
-from anisotile.formats.inputs.opening import FileImage
 from anisotile.images import pyramid
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.cf.conventions import held_values
 from anisotile.images.grid import block_shape, blocks, sample_windows, shape_of, shifted
 from anisotile.images.metadata import Metadata, held_value
-from anisotile.storage.location import Location, writing
+from anisotile.storage.location import Location, suffix_among, writing
 from anisotile.storage.remote import public_name
 from anisotile.storage.threads import in_order
 
@@ -31,28 +29,11 @@ ASSEMBLY_BYTES = 8 * 2**20, 64 * 2**20
 Progress = Callable[[int, int], None]
 
 
-def choose_writer(path: str, source: Image, region: Region, options: Write, *, quiet: bool = False) -> Writer:
-    """The writer that the suffix of `path` names, for a window of `source`. It may refuse the image."""
-    path = os.fspath(path)
-    suffix = registry.image_suffix(path)
-    if suffix not in registry.WRITERS:
-        raise ConfigError(
-            f"The suffix of {public_name(path)} names no format that can be written. "
-            f"Use one of {', '.join(registry.WRITERS)}."
-        )
-    if options.cog and suffix not in (".tif", ".tiff"):
-        raise ConfigError(f"write.cog is true, but {public_name(path)} is a {suffix} file. Name it .tif.")
-    writer: FileWriter = registry.load(registry.WRITERS[suffix])(path, source, region, options)
-    if not quiet:
-        notice_losses(writer)
-    return writer
-
-
 def notice_losses(writer: "FileWriter") -> None:
     for one in writer.remarks:
         one.give()
     lost = [what for what in writer.present() if what not in writer.keeps]
-    advice = " A .tif keeps more." if lost and not writer.suffix.endswith((".tif", ".tiff")) else ""
+    advice = writer.advice_on_losses if lost else ""
     lost += [words for kind, words in writer.meta.extras.items() if kind not in writer.keeps]
     if lost:
         notice("lost-metadata", f"{writer.info.name} cannot hold the input's {', '.join(dict.fromkeys(lost))}.{advice}")
@@ -61,6 +42,7 @@ def notice_losses(writer: "FileWriter") -> None:
 class FileWriter(Writer):
     """The base of every format's writer. It describes the output, and refuses what the format cannot hold."""
 
+    suffixes: tuple[str, ...]
     #: Which of the things that `present` names, and of the kinds in `meta.extras`, the format can hold.
     keeps: tuple[str, ...] = ()
     #: The values of `write.compression` that it takes, besides `auto`.
@@ -68,12 +50,18 @@ class FileWriter(Writer):
     #: The types that it can hold; empty for all.
     dtypes: tuple[str, ...] = ()
     holds_pyramid = False
+    #: Whether it declares only one nodata value, which then stands for all of the input's.
+    has_one_nodata = False
+    #: Whether its readers take floats that are nearly equal to the nodata value for nodata, as GDAL does.
+    has_loose_nodata = False
+    writes_cog = False
+    advice_on_losses = " A .tif keeps more."
     #: What else the user should be told about the output.
     remarks: Sequence[Notice] = ()
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         self.options = options
-        self.suffix = registry.image_suffix(path)
+        self.suffix = suffix_among(path, self.suffixes)
         self.source_dtype = source.info.dtype
         name, own = public_name(path), replace(source.info, joint_time=False)
         y, x = (region[axis].start for axis in own.spatial_axes[-2:])
@@ -93,6 +81,8 @@ class FileWriter(Writer):
 
     def _check_options(self) -> None:
         name, options = self.info.name, self.options
+        if options.cog and not self.writes_cog:
+            raise ConfigError(f"write.cog is true, but {name} is a {self.suffix} file. Name it .tif.")
         if self.dtypes and self.info.dtype.name not in self.dtypes:
             raise ConfigError(
                 f"{name} cannot hold {self.info.dtype}: a {self.suffix} file takes "
@@ -104,7 +94,7 @@ class FileWriter(Writer):
                 f"write.compression is {options.compression}, which {name} cannot use. "
                 f"A {self.suffix} file takes {', '.join(('auto', *self.compressions))}."
             )
-        if self.info.flags and (options.compression == "jpeg" or self.suffix in (".jpg", ".jpeg")):
+        if self.info.flags and (options.compression == "jpeg" or self.lossy):
             raise ConfigError(f"JPEG would change the flags or classes in {name}. Choose a lossless format or codec.")
         if options.pyramid is True and not self.holds_pyramid:
             raise ConfigError(f"write.pyramid is true, but {name} cannot hold one. Write .ome.zarr or .ome.tif.")
@@ -112,10 +102,9 @@ class FileWriter(Writer):
     def _convert_nodata(self, source: Image, region: Region) -> None:
         own, dtype = source.info, self.info.dtype
         others = held_values(own.other_nodata, dtype)
-        loose = own.loose_nodata and self.suffix.endswith((".tif", ".tiff"))
+        loose = own.loose_nodata and self.has_loose_nodata
         self.info = replace(self.info, other_nodata=tuple(others), loose_nodata=loose)
-        # These have one nodata value, which then stands for all.
-        if self.suffix.endswith((".tif", ".tiff", ".ome.zarr")) or len(others) < len(own.other_nodata):
+        if self.has_one_nodata or len(others) < len(own.other_nodata):
             self.info = replace(self.info, other_nodata=(), valid_range=None)
         if dtype == own.dtype:
             return

@@ -4,13 +4,11 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.errors import InputError
 from anisotile.formats.base.reader import Reader
 from anisotile.images.base import Region
 from anisotile.images.grid import Need, block_shape, needs_by_chunk, shape_of, shifted
@@ -19,16 +17,6 @@ from anisotile.storage.location import Damage
 
 #: The most that the library is asked for at once, unless one chunk is larger.
 BLOCK_BYTES = 8 * 2**20
-
-
-def import_extra(module: str, extra: str, purpose: str) -> Any:
-    """A library of one of the extras, or an error that says how to install it."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f'{purpose} needs {module.partition(".")[0]}: run pip install ".[{extra}]" in the anisotile folder.'
-        ) from error
 
 
 class ArrayReader(Reader):

@@ -1,6 +1,7 @@
 """A variable as an image: its axes and metadata, from its attributes and the variables beside it."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from anisotile.errors import InputError
+from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.reader import Reader
 from anisotile.formats.dataset import notes, placement
 from anisotile.formats.dataset.model import Dataset, Variable
@@ -37,9 +39,14 @@ class Origin:
 
     store: Location
     path: str
-    is_zarr: bool
+    #: The class that opens the store.
+    dataset_class: Callable[[Location], Dataset]
     #: The nodata value that the reader found, by which a writer knows if the user gave another.
     nodata: str | None
+
+    def open_dataset(self) -> Dataset:
+        with reading(str(self.store)):
+            return self.dataset_class(self.store)
 
 
 def choose_variable(reader: Reader, dataset: Dataset, paths: list[str]) -> int:

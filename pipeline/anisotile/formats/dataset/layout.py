@@ -12,12 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import notice
-from anisotile.formats import registry
 from anisotile.formats.assembly.containers import FinishedImage
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.dataset import notes, placement
-from anisotile.formats.dataset.description import Origin
 from anisotile.formats.dataset.model import Dataset, Variable, ancestry
 from anisotile.formats.dataset.variable_writer import VariableWriter
 from anisotile.images.base import Region
@@ -30,13 +28,6 @@ from anisotile.storage.threads import in_order
 
 #: The size of the chunks of a variable that is copied.
 CHUNK_BYTES = 4 * 2**20
-
-
-def open_dataset(origin: Origin) -> Dataset:
-    with reading(str(origin.store)):
-        kind = "zarr.dataset:ZarrDataset" if origin.is_zarr else "netcdf.reader:NetcdfDataset"
-        dataset: Dataset = registry.load(kind)(origin.store)
-    return dataset
 
 
 @dataclass
@@ -68,7 +59,7 @@ class Layout:
         if origin := next((writer.origin for writer, _, _ in images if writer.origin), None):
             layout.source = str(origin.store)
             with reading(layout.source):
-                layout._copy(open_dataset(origin), everything=record is not None)
+                layout._copy(origin.open_dataset(), everything=record is not None)
         for writer, level in layout.images.values():
             if not writer.origin:
                 layout._add(writer, level)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.formats.base.backed import import_extra
+from anisotile.formats.base.extras import how_to_install, import_extra, import_rasterio
 from anisotile.formats.dataset.model import Dataset, Variable
 from anisotile.images import georeference
 from anisotile.images.cf import conventions, roles
@@ -212,12 +212,11 @@ def _crs_keys(crs: str) -> dict[int, Any] | str:
     import tifffile
 
     from anisotile.formats import geotiff
-    from anisotile.formats.inputs.detect import GEO_EXTRA
 
     try:
         import rasterio
     except ImportError:
-        return f"CRS (to keep it, {GEO_EXTRA})"
+        return f"CRS (to keep it, {how_to_install('geo')})"
     profile = {"driver": "GTiff", "width": 1, "height": 1, "count": 1, "dtype": "uint8"}
     found = Metadata()
     with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:
@@ -239,7 +238,6 @@ def placement_of(geo: Georeference, purpose: str) -> Placement:
     import tifffile
 
     from anisotile.formats import geotiff
-    from anisotile.formats.gdal.reader import import_rasterio
 
     stream = io.BytesIO()
     tifffile.imwrite(stream, np.zeros((1, 1), np.uint8), extratags=geotiff.tags(Georeference(geo.tags)))

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.dataset import notes
 from anisotile.formats.dataset.description import Origin
-from anisotile.formats.dataset.layout import open_dataset
 from anisotile.formats.dataset.model import Dataset, Variable
 from anisotile.images.base import Image, Region
 from anisotile.images.digests.arrays import CopiedArray, as_numbers, plain_info
@@ -29,7 +28,7 @@ def copied_variables(origin: Origin) -> list[CopiedArray]:
 
 
 def _dataset(origin: Origin, shared: SharedWork) -> Dataset:
-    return shared.once("dataset", partial(open_dataset, origin))
+    return shared.once("dataset", origin.open_dataset)
 
 
 class _VariableImage(Image):

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from anisotile.config.schema import Write
 from anisotile.formats.assembly.writer import FileWriter
+from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.dataset import notes, placement
 from anisotile.formats.dataset.description import CHANNEL_NAMES, Origin
 from anisotile.formats.dataset.model import Variable
-from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Image, Region
 from anisotile.images.cf import conventions
 

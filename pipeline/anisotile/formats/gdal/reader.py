@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,25 +11,19 @@ import tifffile
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError, Notice
-from anisotile.formats import geotiff, registry
+from anisotile.formats import geotiff
+from anisotile.formats.base.extras import import_rasterio
 from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.gdal.classes import named_classes
 from anisotile.formats.gdal.datasets import Datasets
-from anisotile.formats.inputs.detect import GEO_EXTRA
 from anisotile.images.base import Region
 from anisotile.images.grid import Need
 from anisotile.redaction import redacted
 from anisotile.storage.location import Damage, Location
 
 
-def import_rasterio(purpose: str) -> Any:
-    try:
-        import rasterio
-    except ImportError:
-        raise InputError(f"{purpose} needs rasterio: {GEO_EXTRA}.") from None
-    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
-    warnings.filterwarnings("ignore", category=rasterio.errors.NodataShadowWarning)
-    return rasterio
+class NotOpened(Damage):
+    """GDAL has no driver that opens the file."""
 
 
 def _has_crs_keys(rasterio: Any, memory: Any) -> bool:
@@ -62,9 +55,7 @@ class GdalReader(Reader):
     def __init__(self, request: Request, axes: str | None = None) -> None:
         super().__init__(request)
         given = request.gdal_name
-        known = given or registry.format_of(self.file.head) or registry.format_named(self.name) is registry.GDAL
-        unknown = f"{self.name} is not of a kind that anisotile reads by itself, or is damaged. Trying GDAL on it"
-        self.rasterio = import_rasterio(f"Reading {self.name}" if known else unknown)
+        self.rasterio = import_rasterio(f"Reading {self.name}")
         self.datasets = Datasets(self.file, self.name, given)
         self.colours: NDArray[np.uint8] | None = None
         try:
@@ -74,17 +65,7 @@ class GdalReader(Reader):
         except Damage as error:
             if given:
                 raise InputError(f"GDAL cannot open {self.name}: {str(error).rstrip('.')}. Check the name.") from error
-            if registry.format_named(self.name) or known:
-                raise Damage(f"it does not begin as such an image does ({error})") from error
-            if self.file.remote and self.file.parts[2]:
-                raise InputError(
-                    f"GDAL does not recognise {self.name}. If it has a header beside it, as ENVI does, download "
-                    "both, since GDAL leaves the query string out in looking for that. If not, convert it to TIFF."
-                ) from error
-            raise InputError(
-                f"{self.name} is not an image that anisotile or GDAL knows, or it is damaged. "
-                "Unpack it if it is an archive, or convert it to TIFF or zarr."
-            ) from error
+            raise NotOpened(f"it does not begin as such an image does ({error})") from error
         if parts:
             self.datasets.choose(parts[self.choose_series([redacted(part).rpartition(":")[2] for part in parts])])
         elif len(pages) > 1 and (page := self.choose_series([None] * len(pages), details=list(pages.values()))):

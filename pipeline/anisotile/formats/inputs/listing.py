@@ -3,27 +3,18 @@
 import glob
 import os
 import re
+from contextlib import suppress
 
-from anisotile.errors import InputError, RunError
+from anisotile.errors import Error, InputError, RunError
 from anisotile.formats import registry
 from anisotile.formats.base import gdal_names
-from anisotile.formats.gdal.envi import has_header
-from anisotile.formats.inputs.companions import without_companions
-from anisotile.formats.inputs.detect import is_ndtiff, is_zarr, looks_like_image
+from anisotile.formats.base.diagnosis import reading
+from anisotile.formats.inputs.detect import looks_like_image
 from anisotile.storage.location import Location, local_path
 from anisotile.storage.remote import filesystem, is_web, public_name, with_retries
 
 #: These hold an image's overviews, mask or unfinished copy, and so look like images themselves.
 SIDECARS = (".ovr", ".msk", ".aux", ".rrd", ".part", ".partial", ".tmp", "~")
-
-
-def stem(path: str) -> str:
-    """The name without its folder and its image suffix."""
-    if gdal_names.is_gdal_name(path):
-        path = gdal_names.file_name(public_name(path))
-    name = os.path.basename(registry.unpacked_name(path).rstrip("/"))
-    suffix = registry.image_suffix(name)
-    return name[: -len(suffix)] if suffix else os.path.splitext(name)[0]
 
 
 def list_inputs(path: str) -> list[str] | None:
@@ -43,9 +34,23 @@ def list_images(file: Location, path: str) -> list[str] | None:
     if found is None:
         return None
     images = [entry for entry in found if _is_input(entry, file.remote)]
+    images = images if file.remote else _without_companions(images)
     if not images:
         raise InputError(f"{public_name(path)} holds or matches no image. Check the path.")
-    return sorted(images if file.remote else without_companions(images), key=_natural_order)
+    return sorted(images, key=_natural_order)
+
+
+def _without_companions(paths: list[str]) -> list[str]:
+    """Of these images on disk, those that are not a part of another."""
+    files = {Location(path): path for path in paths}
+    parts: set[Location] = set()
+    for path in filter(os.path.isfile, paths):
+        # A new Location, so that the first bytes of every file do not stay in memory.
+        file, named = Location(path), registry.format_named(path)
+        for kind in [named] if named else registry.FORMATS:
+            with suppress(Error), reading(path):
+                parts.update(kind.companions(file, files))
+    return [path for file, path in files.items() if file not in parts]
 
 
 def _natural_order(path: str) -> tuple[list[str | int], str]:
@@ -54,14 +59,15 @@ def _natural_order(path: str) -> tuple[list[str | int], str]:
 
 def _is_input(path: str, remote: bool) -> bool:
     name = os.path.basename(path.rstrip("/"))
-    if name.startswith(".") or name == registry.NDTIFF_INDICES[0] or name.lower().endswith(SIDECARS):
+    if name.startswith(".") or name.lower().endswith(SIDECARS):
         return False
-    return bool(registry.format_named(name)) or (not remote and (looks_like_image(path) or has_header(Location(path))))
+    return bool(registry.format_named(name)) or (not remote and looks_like_image(path))
 
 
 def _local_entries(path: str) -> list[str] | None:
     if os.path.isdir(path):
-        if is_zarr(Location(path)) or is_ndtiff(Location(path)) or registry.format_named(path) is registry.ZARR:
+        named = registry.format_named(path)
+        if (named and named.is_folder) or registry.format_of_folder(Location(path)):
             return None
         return [os.path.join(path, name) for name in os.listdir(path)]
     if os.path.lexists(path) or not glob.has_magic(path):
@@ -85,7 +91,7 @@ def _remote_entries(file: Location) -> list[str] | None:
         names = with_retries(lambda: fs.glob(key), file.path)
     else:
         is_folder = not registry.image_suffix(key) and with_retries(lambda: fs.isdir(key), file.path)
-        if not is_folder or is_zarr(file) or is_ndtiff(file):
+        if not is_folder or registry.format_of_folder(file):
             return None
         names = with_retries(lambda: fs.ls(key, detail=False), file.path)
     return [fs.unstrip_protocol(name) for name in names]

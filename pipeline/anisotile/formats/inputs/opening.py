@@ -1,54 +1,53 @@
 """Opening an image: the file's own description, with the user's settings laid over it."""
 
-import hashlib
-import json
 import math
 import os
-import threading
 import uuid
-from collections import OrderedDict
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from anisotile.config.axes import checked_axes
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import ConfigError, InputError, Notice, RunError, gathered_notices, notice
+from anisotile.formats.assembly.containers import ImageSet
 from anisotile.formats.base import gdal_names
 from anisotile.formats.base.diagnosis import InternalError, reading
+from anisotile.formats.base.image import FileImage, ReaderSource
 from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.inputs.bandstack import BandStackReader
 from anisotile.formats.inputs.detect import open_reader, sidecar_record
-from anisotile.formats.inputs.listing import list_inputs, stem
+from anisotile.formats.inputs.listing import list_inputs
 from anisotile.formats.inputs.stack import StackReader
-from anisotile.images.base import Image, ImageInfo, Region, either
+from anisotile.formats.registry import stem
+from anisotile.images.base import ImageInfo
 from anisotile.images.georeference import Georeference
-from anisotile.images.grid import empty_needs, sample_windows
 from anisotile.images.limits import check_counts
 from anisotile.images.mask import RunMask, laid_over
 from anisotile.images.meaning import interpreted
 from anisotile.images.meaning.alpha import without_false_alpha
-from anisotile.images.meaning.windows import channel_region
 from anisotile.images.metadata import Metadata, held_value
-from anisotile.images.series import SeriesList
-from anisotile.storage.changes import FileState, file_states
+from anisotile.images.series import SharedWork
 from anisotile.storage.location import Location
 from anisotile.storage.remote import public_name
 
-#: An image of whole-plane chunks is kept in memory up to this size, so that each tile need not decode them.
-KEEP_BYTES = 32 * 2**20
 _AS_IN_THE_FILE = ImageOptions()
 
 
-def open_image(path: str, options: ImageOptions = _AS_IN_THE_FILE, memory: int | None = None) -> "FileImage":
+def open_image(path: str, options: ImageOptions = _AS_IN_THE_FILE, memory: int | None = None) -> FileImage:
     """Open a file, folder or URL, and give the notices that it calls for.
 
     `memory` is the budget in bytes for an image that must be decoded whole; by default, the machine's memory.
     """
     return open_request(request_for(path, options, memory), options)
+
+
+def open_image_set(path: str, options: ImageOptions, memory: int | None = None) -> ImageSet:
+    """The images of one file. Nothing is read yet."""
+    request = replace(request_for(path, options, memory), shared=SharedWork(), attached=True)
+    return ImageSet(request, options, open_request)
 
 
 def request_for(path: str, options: ImageOptions, memory: int | None) -> Request:
@@ -67,7 +66,7 @@ def request_for(path: str, options: ImageOptions, memory: int | None) -> Request
     return replace(request, gdal_name=name)
 
 
-def open_request(request: Request, options: ImageOptions) -> "FileImage":
+def open_request(request: Request, options: ImageOptions) -> FileImage:
     request = replace(request, as_stored=request.as_stored or isinstance(options.series, str | tuple))
     image = _open_described(request, options)
     meta = image.meta
@@ -79,12 +78,12 @@ def open_request(request: Request, options: ImageOptions) -> "FileImage":
     return image.with_info(interpreted(image, meta, options))
 
 
-def open_values(path: str, options: ImageOptions = _AS_IN_THE_FILE) -> "FileImage":
+def open_values(path: str, options: ImageOptions = _AS_IN_THE_FILE) -> FileImage:
     """Open an image that will not be denoised, so that it does not matter what its samples mean."""
     return _open_described(request_for(path, options, None), options)
 
 
-def open_stored(request: Request) -> "FileImage":
+def open_stored(request: Request) -> FileImage:
     """Open an output in order to verify it. No pixel is read, and no notice is given."""
     with gathered_notices():
         return _open_described(request, _AS_IN_THE_FILE)
@@ -112,7 +111,7 @@ def open_mask(
     return laid_over(mask, mask.meta, info, geo)
 
 
-def _open_described(request: Request, options: ImageOptions) -> "FileImage":
+def _open_described(request: Request, options: ImageOptions) -> FileImage:
     source = _open_source(request, options)
     reader = source.reader
     with reading(reader.name):
@@ -169,8 +168,8 @@ def _record(reader: Reader) -> dict[str, Any] | None:
     return reader.info.record if reader.holds_record else sidecar_record(reader.file)
 
 
-def _open_source(request: Request, options: ImageOptions) -> "_Source":
-    source = _Source(request, options.stack, uuid.uuid4().hex)
+def _open_source(request: Request, options: ImageOptions) -> ReaderSource:
+    source = ReaderSource(request, partial(_open_reader_or_stack, options.stack), uuid.uuid4().hex)
     try:
         source.reader  # noqa: B018
     except InternalError:
@@ -178,6 +177,12 @@ def _open_source(request: Request, options: ImageOptions) -> "_Source":
     except RunError as error:
         raise InputError(str(error)) from error
     return source
+
+
+def _open_reader_or_stack(stack: str | None, request: Request) -> Reader:
+    if stack == "C":
+        return BandStackReader(request)
+    return StackReader(request, stack) if stack else open_reader(request)
 
 
 def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:
@@ -255,154 +260,3 @@ def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None,
     )
     spacing = tuple(meta.scale.get(letter, min(known)) for letter in letters)
     return spacing, [Notice("missing-pixel-size", remark)] if missing else []
-
-
-class _Source:
-    """The reader of one opening. A process that is sent it many times opens the file once."""
-
-    _received: ClassVar[OrderedDict[str, "_Source"]] = OrderedDict()
-    _receiving = threading.Lock()
-
-    def __init__(self, request: Request, stack: str | None, token: str) -> None:
-        self.request, self.stack, self.token = request, stack, token
-        self._lock = threading.RLock()
-        self._reader: Reader | None = None
-        self._kept: NDArray[Any] | None = None
-        self.opened: Sequence[FileState] = ()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Source._receive, (self.request, self.stack, self.token)
-
-    @staticmethod
-    def _receive(request: Request, stack: str | None, token: str) -> "_Source":
-        received = _Source._received
-        with _Source._receiving:
-            source = received.setdefault(token, _Source(request, stack, token))
-            received.move_to_end(token)
-            if len(received) > 4:
-                received.popitem(last=False)
-        return source
-
-    @property
-    def reader(self) -> Reader:
-        with self._lock, reading(self.request.name):
-            if self._reader is None and self.stack == "C":
-                self._reader = BandStackReader(self.request)
-            elif self._reader is None:
-                self._reader = StackReader(self.request, self.stack) if self.stack else open_reader(self.request)
-            return self._reader
-
-    def reopen(self) -> None:
-        file = self.request.file
-        with self._lock:
-            self.request = replace(self.request, file=Location(file.path, file.settings), shared=None)
-            # With a new token, workers open it again too.
-            self.token, self._reader, self._kept = uuid.uuid4().hex, None, None
-
-    def read(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
-        info = self.reader.info
-        whole_planes = all(info.chunks[axis] == info.shape[axis] for axis in info.spatial_axes[-2:])
-        # In verifying, one damaged plane must not make the others unreadable.
-        small = whole_planes and info.nbytes <= KEEP_BYTES and self.request.level is None
-        if info.chunks != info.shape and not small:
-            return self._decode(regions)
-        with self._lock:
-            if self._kept is None:
-                self._kept = self._decode([info.whole])[0]
-                self._kept.flags.writeable = False
-        return [self._kept[region] for region in regions]
-
-    def _decode(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
-        needs = empty_needs(regions, self.reader.info.dtype)
-        with reading(self.request.name):
-            self.reader.fill([need for need in needs if need[0].size])
-        return [result for result, _ in needs]
-
-
-class FileImage(Image):
-    """An opened file, folder or URL, with the user's settings applied to its description."""
-
-    def __init__(self, source: _Source, info: ImageInfo, meta: Metadata | None) -> None:
-        self._source = source
-        self.info = info
-        #: For the writer. It can be large, so it does not travel with the image.
-        self.meta = meta
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return FileImage, (self._source, self.info, None), {"run_mask": self.run_mask}
-
-    def read(self, region: Region) -> NDArray[Any]:
-        return self._source.read([region])[0]
-
-    def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
-        return self._source.read(regions)
-
-    @property
-    def series(self) -> SeriesList:
-        """The images of its file. A stack is one image."""
-        return self._source.reader.series or SeriesList(self.info.name, [None])
-
-    @property
-    def container_record(self) -> dict[str, Any] | None:
-        """The record of the run that wrote its file, if that holds several images."""
-        return self._source.reader.container_record
-
-    @property
-    def holds_record(self) -> bool:
-        """Whether its format keeps a run record inside the file, and not beside it."""
-        return self._source.reader.holds_record
-
-    @property
-    def levels(self) -> int:
-        return self._source.reader.levels
-
-    @property
-    def has_stored_mask(self) -> bool:
-        """Whether there is a mask apart from any alpha channel."""
-        return self._source.reader.info.has_mask
-
-    def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
-        if not self.info.has_mask:
-            return None
-        with reading(self.info.name):
-            mask = self._source.reader.read_mask(region)
-        if self.info.alpha is not None:
-            mask = either(mask, self.read(channel_region(self.info, region, self.info.alpha)) == 0)
-        return either(mask, super().read_mask(region))
-
-    def stored_regions(self) -> list[Region] | None:
-        with reading(self.info.name):
-            return self._source.reader.stored_regions()
-
-    def array_beside(self, path: str) -> Image:
-        with reading(self.info.name):
-            return self._source.reader.array_beside(path)
-
-    def libraries(self) -> tuple[str, ...]:
-        return self._source.reader.libraries
-
-    def parts(self) -> list[str]:
-        return self._source.reader.parts()
-
-    def opened_states(self) -> Sequence[FileState]:
-        return self._source.opened
-
-    def file_states(self, region: Region) -> Iterator[FileState]:
-        source, settings = self._source, self._source.request.file.settings
-        with reading(self.info.name):
-            files = [Location(state.path, settings) for state in source.opened]
-            yield from file_states(files, any(file.remote for file in files))
-            yield from source.reader.chunk_states(region)
-
-    def reopen(self) -> None:
-        self._source.reopen()
-
-    def fingerprint(self, pixels: bool = True) -> str:
-        reader = self._source.reader
-        own = reader.info
-        with reading(own.name):
-            facts = [own.shape, own.axes, own.dtype.name, reader.stamps() + [file.stamp for file in reader.sidecars]]
-        digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
-        for window in self.read_many(sample_windows(own.shape, own.axes, 4, 32)) if pixels else ():
-            digest.update(window.astype(own.dtype.newbyteorder("<")).tobytes())
-        return digest.hexdigest()[:32]

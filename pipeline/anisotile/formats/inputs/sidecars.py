@@ -4,8 +4,8 @@ import os
 import re
 
 from anisotile.errors import InputError
-from anisotile.formats import registry
 from anisotile.formats.base.reader import Reader
+from anisotile.formats.tiff.filesets import is_tiff
 from anisotile.storage.location import Location
 from anisotile.storage.threads import in_order
 
@@ -28,7 +28,7 @@ def find_sidecars(reader: Reader) -> dict[str, Location]:
     """Those that exist, by their kind. Over a network, only those that could matter are asked for."""
     file = reader.file
     if file.remote:
-        if registry.format_named(file.name) not in (registry.TIFF, registry.PNG, registry.JPEG) or not is_plane(reader):
+        if not is_plane(reader):
             return {}
     elif not os.path.isfile(file.path):
         return {}
@@ -58,7 +58,7 @@ def _is_sidecar(kind: str, sidecar: Location, image: Location) -> bool:
         # A bucket that may not be listed answers "forbidden" for a key that is not there.
         return False
     if kind == MASK:
-        return registry.format_of(head) is registry.TIFF and head != image.head
+        return is_tiff(sidecar) and head != image.head
     if kind == NOTES:
         return b"<PAMDataset" in head and bool(MATTERS.search(sidecar.read()))
     starts = {

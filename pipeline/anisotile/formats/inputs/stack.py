@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from anisotile.errors import ConfigError, InputError, Notice
 from anisotile.formats.base.reader import Reader, Request, reading
 from anisotile.formats.inputs.detect import open_reader
-from anisotile.formats.inputs.listing import list_images, stem
+from anisotile.formats.inputs.listing import list_images
+from anisotile.formats.registry import stem
 from anisotile.images.base import Region
 from anisotile.images.grid import Need
 from anisotile.images.meaning.flags import declared_flags

@@ -3,23 +3,27 @@
 import contextlib
 import os
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from anisotile.errors import InputError, Notice
-from anisotile.formats import registry
 from anisotile.formats.base.diagnosis import Unsupported
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import number
-from anisotile.formats.microscopy.volumes import Address, Files, VolumeReader, beside, text
+from anisotile.formats.microscopy.volumes import Address, Files, VolumeReader, beside, hdf5_root_has, is_hdf5, text
 from anisotile.images.grid import Index
 from anisotile.images.metadata import ChannelDisplay, unit_name
 from anisotile.storage.location import Damage, Location
 
 LOADER = "SequenceDescription/ImageLoader"
+#: It looks at the first element, after any declaration and comments.
+_is_bdv_xml = starts_with(rb"(\xef\xbb\xbf)?(?>\s*(<\?.*?\?>|<!--.*?-->))*\s*<SpimData\b")
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ def _named_files(xml: Location, root: Element) -> list[Location]:
     return [beside(xml, f"{base}/{path}" if relative else path) for relative, path in paths]
 
 
-def data_files(xml: Location) -> list[Location]:
+def _data_files(xml: Location) -> list[Location]:
     """The files that a BigDataViewer XML names; none if it is damaged."""
     with contextlib.suppress(Damage, OSError, ValueError, LookupError):
         return _named_files(xml, _parsed(xml))
@@ -69,10 +73,10 @@ def _xml_of(data: Location) -> Location | None:
     for name in (own, *others):
         xml = data.parent / name
         with contextlib.suppress(OSError, InputError):
-            if registry.format_of(xml.head) is not registry.BDV:
+            if not _is_bdv_xml(xml):
                 continue
             # Damage to its own XML must not pass for a file without calibration.
-            if (_named_files(xml, _parsed(xml)) if name == own else data_files(xml))[:1] == [data]:
+            if (_named_files(xml, _parsed(xml)) if name == own else _data_files(xml))[:1] == [data]:
                 return xml
     return None
 
@@ -128,7 +132,7 @@ def _listed_times(root: Element, stored: list[int]) -> list[int]:
 
 class Document:
     def __init__(self, file: Location, name: str) -> None:
-        is_xml = registry.format_of(file.head) is registry.BDV
+        is_xml = _is_bdv_xml(file)
         self.xml = file if is_xml else _xml_of(file)
         self.root = _parsed(self.xml) if self.xml else Element("SpimData")
         self.data = file
@@ -209,3 +213,19 @@ def _affine(registration: Element) -> np.ndarray:
         if len(values) == 12:
             matrix = matrix @ np.reshape([*values, 0, 0, 0, 1], (4, 4))
     return matrix
+
+
+def _guess_can_open(file: Location) -> bool:
+    def has_setups(root: Any) -> bool:
+        return any(re.fullmatch(r"s\d\d+", str(name)) and f"{name}/resolutions" in root for name in root)
+
+    if not is_hdf5(file):
+        return _is_bdv_xml(file)
+    return (b"resolutions\0" in file.head and b"subdivisions" in file.head) or hdf5_root_has(file, has_setups)
+
+
+def _companions(file: Location, listed: Collection[Location]) -> list[Location]:
+    return _data_files(file) if _is_bdv_xml(file) else []
+
+
+FORMAT = Format(BdvReader, _guess_can_open, companions=_companions)

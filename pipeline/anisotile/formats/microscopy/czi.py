@@ -14,6 +14,7 @@ from anisotile.errors import InputError
 from anisotile.formats.base.backed import fill_in_blocks
 from anisotile.formats.base.diagnosis import Unsupported
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
 from anisotile.images.base import Region
 from anisotile.images.grid import Index, Need
@@ -241,3 +242,6 @@ def _time_step(xml: Element) -> float | None:
         for span in plan.iterfind("Interval/TimeSpan")
     }
     return planned.pop() if len(planned) == 1 else None
+
+
+FORMAT = Format(CziReader, starts_with(rb"ZISRAWFILE"), other_suffixes=(".czi",), trusts_suffix=True)

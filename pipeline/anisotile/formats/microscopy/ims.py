@@ -5,11 +5,13 @@ from datetime import datetime
 from typing import Any
 
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format
+from anisotile.formats.microscopy import vendor
 from anisotile.formats.microscopy.pieces import number, window
-from anisotile.formats.microscopy.volumes import Address, Files, VolumeReader, text
+from anisotile.formats.microscopy.volumes import Address, Files, VolumeReader, hdf5_root_has, is_hdf5, text
 from anisotile.images.grid import Index
 from anisotile.images.metadata import ChannelDisplay, unit_name
-from anisotile.storage.location import Damage
+from anisotile.storage.location import Damage, Location
 
 
 class ImsReader(VolumeReader):
@@ -83,3 +85,18 @@ def _display(notes: dict[str, str]) -> ChannelDisplay:
     colour = bytes(round(255 * part) for part in parts).hex().upper() if len(parts) == 3 else None
     low, _, high = notes.get("ColorRange", "").partition(" ")
     return ChannelDisplay(name if name not in ("", "(name not specified)") else None, colour, window(low, high))
+
+
+def _guess_can_open(file: Location) -> bool:
+    # The names of the first groups are nearly always at the start, which saves opening the file.
+    return is_hdf5(file) and (
+        b"ImarisDataSet" in file.head or hdf5_root_has(file, lambda root: "DataSet/ResolutionLevel 0" in root)
+    )
+
+
+def _open(request: Request) -> ImsReader:
+    """Before version 5.5, an IMS file was not HDF5."""
+    return ImsReader(request) if is_hdf5(request.file) else vendor.refuse(request)
+
+
+FORMAT = Format(_open, _guess_can_open, other_suffixes=(".ims",), trusts_suffix=True)

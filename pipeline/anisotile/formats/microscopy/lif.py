@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 from anisotile.errors import InputError, Notice
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
 from anisotile.images.grid import Index, Need
 from anisotile.images.metadata import LENGTHS, ChannelDisplay, convert, unit_name
@@ -219,3 +220,11 @@ def _dyes(image: Element) -> list[str]:
         for detector in step.iterfind("DetectorList/Detector[@IsActive='1']"):
             names.append(dyes.get(detector.get("Channel")) or detector.get("Name", ""))
     return names
+
+
+FORMAT = Format(
+    LifReader,
+    starts_with(rb"\x70\0\0\0.{4}\x2a.{4}(<\0)?L\0M\0S\0"),
+    other_suffixes=(".lif", ".lof"),
+    trusts_suffix=True,
+)

@@ -14,6 +14,7 @@ from anisotile.errors import Notice
 from anisotile.formats.base.diagnosis import Unsupported
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, summary
 from anisotile.images.grid import Index, Need
 from anisotile.images.metadata import ChannelDisplay, positive
@@ -173,3 +174,7 @@ class Nd2Reader(PieceReader):
         stated = getattr(phases[0].periodDiff, "avg", None)
         milliseconds = positive(stated) or positive(measured) or positive(phases[0].periodMs)
         return milliseconds and milliseconds / 1000
+
+
+# An old ND2 file begins as JPEG 2000 does, so only its suffix keeps it from GDAL.
+FORMAT = Format(Nd2Reader, starts_with(rb"\xda\xce\xbe\x0a"), other_suffixes=(".nd2",), trusts_suffix=True)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import Notice
-from anisotile.formats.base.backed import import_extra
+from anisotile.formats.base.extras import import_extra
 from anisotile.formats.base.reader import Reader, distinct_axes
 from anisotile.images.base import Region
 from anisotile.images.grid import Index, Need, shape_of

@@ -5,16 +5,19 @@ import math
 import os
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.formats.base.backed import BLOCK_BYTES, fill_in_blocks, import_extra
+from anisotile.formats.base.backed import BLOCK_BYTES, fill_in_blocks
 from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.base.extras import import_extra
 from anisotile.formats.microscopy.pieces import PieceReader
 from anisotile.images.base import Region
 from anisotile.images.grid import Index, Need, block_shape, needs_by_chunk
@@ -92,6 +95,19 @@ def text(value: Any) -> str:
         except UnicodeDecodeError:
             value = value.decode("latin-1")
     return "" if value is None else str(value).strip("\0 ")
+
+
+def is_hdf5(file: Location) -> bool:
+    return file.head.startswith(b"\x89HDF")
+
+
+def hdf5_root_has(file: Location, test: Callable[[Any], bool]) -> bool:
+    """Open an HDF5 file and test its root group. False if h5py is missing or cannot read the file."""
+    with suppress(OSError, RuntimeError, KeyError):
+        if find_spec("h5py") and not file.packed:
+            files = Files(str(file))
+            return test(files[file])
+    return False
 
 
 class VolumeReader(PieceReader):

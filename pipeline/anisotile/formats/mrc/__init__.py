@@ -10,6 +10,7 @@ from anisotile.errors import InputError, notice
 from anisotile.formats.assembly.writer import Assembly, SingleFileWriter
 from anisotile.formats.base.raw import RawReader
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format
 from anisotile.formats.mrc import headers
 from anisotile.formats.mrc.headers import HEADER_DTYPE
 from anisotile.images.base import Image, ImageInfo, Region
@@ -23,8 +24,10 @@ IMAGES, VOLUME, VOLUMES = 0, 1, 401
 MAX_EXTENSION_BYTES = 2**26
 
 
-def fits(file: Location) -> bool:
-    """Old programs left out MRC's mark. Whether such a file has exactly the size that its header says."""
+def _guess_can_open(file: Location) -> bool:
+    """Old programs left out MRC's mark. Such a file must have exactly the size that its header gives."""
+    if file.head[208:212] in (b"MAP ", b"MAP\0"):
+        return True
     header, _ = headers.parse(file.head) or (None, None)
     if header is None or int(header["mode"]) not in MODES:
         return False
@@ -93,6 +96,7 @@ def _statistics(stream: BinaryIO, dtype: np.dtype[Any]) -> tuple[float, float, f
 
 
 class MrcWriter(SingleFileWriter):
+    suffixes = (".mrc",)
     dtypes = tuple(MODES.values())
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
@@ -168,3 +172,12 @@ class MrcWriter(SingleFileWriter):
         labels = [*[label for label in header["label"] if label.strip()][:9], b"Denoised by anisotile"]
         header["label"], header["nlabl"] = labels + [b""] * (10 - len(labels)), len(labels)
         return header, extension
+
+
+FORMAT = Format(
+    MrcReader,
+    _guess_can_open,
+    writers=dict.fromkeys(MrcWriter.suffixes, MrcWriter),
+    other_suffixes=(".mrcs", ".rec", ".st", ".ali"),
+    reads_gzip=True,
+)

@@ -12,7 +12,6 @@ import weakref
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
-from importlib.util import find_spec
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,10 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError, Notice, log
-from anisotile.formats import registry
-from anisotile.formats.base.backed import ArrayReader, import_extra
+from anisotile.formats.base.backed import ArrayReader
 from anisotile.formats.base.diagnosis import Unsupported
-from anisotile.formats.base.reader import Reader, Request
+from anisotile.formats.base.extras import import_extra
+from anisotile.formats.base.reader import Request
 from anisotile.formats.dataset import description, notes, placement
 from anisotile.formats.dataset.model import Dataset, Variable
 from anisotile.images.base import Region
@@ -35,21 +34,6 @@ from anisotile.storage.location import REQUEST_BYTES, Damage, Location, writing
 #: netCDF-C is not thread-safe, even for different files.
 LOCK = threading.RLock()
 _PURPOSE = "Reading NetCDF"
-
-
-def read(request: Request) -> Reader:
-    # An installation of release 0.1.0 has GDAL alone.
-    if not find_spec("netCDF4") and find_spec("rasterio"):
-        reader: Reader = registry.load(registry.GDAL.reader)(request)
-        reader.notices.append(
-            Notice(
-                "netcdf-through-gdal",
-                f"{request.name} is read through GDAL, which takes dates for bands and may take a mask for the image. "
-                'To read it as xarray does, run pip install ".[geo]" in the anisotile folder.',
-            )
-        )
-        return reader
-    return NetcdfReader(request)
 
 
 @contextlib.contextmanager
@@ -256,7 +240,7 @@ class NetcdfReader(ArrayReader):
                 )
             )
         else:
-            self.meta.native["dataset"] = description.Origin(self.file, variable.path, False, self.meta.nodata)
+            self.meta.native["dataset"] = description.Origin(self.file, variable.path, NetcdfDataset, self.meta.nodata)
         self.container_record = notes.container_record(dataset.attributes())
         more = notes.apply_to_variable(own, self.meta, variable.shape)
         shaped = SimpleNamespace(shape=variable.shape, dtype=dtype)

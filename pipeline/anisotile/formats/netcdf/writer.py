@@ -21,14 +21,14 @@ from anisotile.config.schema import Write
 from anisotile.errors import InputError, RunError, notice
 from anisotile.formats.assembly.containers import Container, FinishedImage
 from anisotile.formats.assembly.writer import Assembly, Progress
-from anisotile.formats.base.backed import import_extra
+from anisotile.formats.base.extras import import_extra
+from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.levels import scratch_level
 from anisotile.formats.dataset import notes
 from anisotile.formats.dataset.layout import CHUNK_BYTES, Layout, padded
 from anisotile.formats.dataset.model import Variable, ancestry
 from anisotile.formats.dataset.variable_writer import VariableWriter
-from anisotile.formats.inputs.opening import FileImage
 from anisotile.formats.netcdf.reader import LOCK
 from anisotile.images.base import Image, Region
 from anisotile.images.cf.conventions import TYPED, in_type, numbers, plain
@@ -42,6 +42,7 @@ _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds", "ms": 
 
 
 class NetcdfWriter(VariableWriter):
+    suffixes = (".nc",)
     direct = False
     compressions = ("deflate", "none")
     dtypes = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")

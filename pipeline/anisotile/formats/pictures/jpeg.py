@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from anisotile.errors import InputError
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.pictures.base import PictureReader, WholePictureWriter, exif_of, read_exif
 from anisotile.storage.location import Damage
 
@@ -74,6 +75,7 @@ class JpegReader(PictureReader):
 
 
 class JpegWriter(WholePictureWriter):
+    suffixes = (".jpg", ".jpeg")
     dtypes = ("uint8",)
     compressions = ("jpeg",)
     lossy = True
@@ -92,3 +94,12 @@ class JpegWriter(WholePictureWriter):
         for number, start in enumerate(starts if len(starts) < 256 else (), 1):
             segments.append(_segment(APP2, ICC + bytes([number, len(starts)]) + profile[start : start + size]))
         return [START, *segments, data[end:]]
+
+
+FORMAT = Format(
+    JpegReader,
+    starts_with(rb"\xff\xd8\xff"),
+    writers=dict.fromkeys(JpegWriter.suffixes, JpegWriter),
+    reads_gzip=True,
+    sidecars="anywhere",
+)

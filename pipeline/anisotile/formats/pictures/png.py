@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from anisotile.config.schema import Write
 from anisotile.errors import Notice
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.pictures.base import PictureReader, WholePictureWriter, exif_of, read_exif
 from anisotile.images.base import Image, Region
 from anisotile.storage.location import Damage
@@ -77,6 +78,7 @@ class PngReader(PictureReader):
 
 
 class PngWriter(WholePictureWriter):
+    suffixes = (".png",)
     dtypes = ("uint8", "uint16")
     compressions = ("deflate",)
     samples = (1, 2, 3, 4)
@@ -99,3 +101,12 @@ class PngWriter(WholePictureWriter):
         if exif := exif_of(self.meta):
             chunks[b"eXIf"] = exif
         return [data[:HEADER_BYTES], *(_chunk(*entry) for entry in chunks.items()), data[HEADER_BYTES:]]
+
+
+FORMAT = Format(
+    PngReader,
+    starts_with(rb"\x89PNG\r\n\x1a\n"),
+    writers=dict.fromkeys(PngWriter.suffixes, PngWriter),
+    reads_gzip=True,
+    sidecars="anywhere",
+)

@@ -10,6 +10,7 @@ from anisotile.config.schema import Write
 from anisotile.formats.assembly.writer import Assembly
 from anisotile.formats.base.raw import RawReader
 from anisotile.formats.base.reader import Reader, Request, check_dtype
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.pictures.base import PictureReader, PictureWriter
 from anisotile.images.base import Image, Region
 from anisotile.images.grid import blocks
@@ -19,7 +20,7 @@ _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d+)"
 HEADER = re.compile(rb"P([2356])" + 3 * _NUMBER + rb"\s")
 
 
-def read(request: Request) -> Reader:
+def _open(request: Request) -> Reader:
     if request.file.head[1:2] in b"14":
         check_dtype(request.name, np.dtype(bool))
     header = HEADER.match(request.file.head)
@@ -59,6 +60,7 @@ class _TextReader(PictureReader):
 
 
 class PnmWriter(PictureWriter):
+    suffixes = (".pgm", ".ppm")
     dtypes = ("uint8", "uint16")
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
@@ -82,3 +84,12 @@ class PnmWriter(PictureWriter):
         stream.seek(len(header))
         assembly.write_raw(stream, self.order, lambda part: part.astype(part.dtype.newbyteorder(">")))
         return header
+
+
+FORMAT = Format(
+    _open,
+    starts_with(rb"P[1-6]\s+[#\d]"),
+    writers=dict.fromkeys(PnmWriter.suffixes, PnmWriter),
+    other_suffixes=(".pnm", ".pbm"),
+    reads_gzip=True,
+)

@@ -8,8 +8,10 @@ from xml.etree import ElementTree
 import tifffile
 
 from anisotile.errors import InputError
-from anisotile.formats import registry
+from anisotile.formats.format import starts_with
 from anisotile.storage.location import Location, Stream
+
+is_tiff = starts_with(rb"II[*+]\0|MM\0[*+]")
 
 
 def own_xml(xml: str, file: Location) -> str | None:
@@ -51,7 +53,7 @@ def own_xml(xml: str, file: Location) -> str | None:
 def _companion(file: Location, name: str) -> str | bytes | None:
     companion = file.parent / os.path.basename(name)
     try:
-        if registry.format_of(companion.head) is not registry.TIFF:
+        if not is_tiff(companion):
             return companion.read() if b"OME" in companion.head else None
     except (FileNotFoundError, IsADirectoryError, InputError):
         # A bucket that may not be listed answers "forbidden" for a key that is not there.

@@ -11,16 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
+from anisotile.errors import InputError
 from anisotile.formats.base.diagnosis import Unsupported
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, number, summary, window
-from anisotile.formats.registry import NDTIFF_INDICES
 from anisotile.formats.tiff.parsing import logged
 from anisotile.images.grid import Index, Need
 from anisotile.images.metadata import ChannelDisplay
 from anisotile.storage.location import Damage, Location
 
+#: The file that marks an NDTiff folder, in versions 3 and 2.
+INDICES = ("NDTiff.index", "Full resolution/NDTiff.index")
 #: The type of a sample, its significant bits, and how many a pixel has.
 PIXEL_TYPES = {0: ("u1", 8, 1), 1: ("<u2", 16, 1), 2: ("u1", 8, 3)}
 PIXEL_TYPES |= {code: ("<u2", bits, 1) for code, bits in ((3, 10), (4, 12), (5, 14), (6, 11))}
@@ -72,7 +75,7 @@ def _values(found: list[Any], axis: str) -> Sequence[Any]:
 
 class Document:
     def __init__(self, file: Location) -> None:
-        candidates = [file] if file.name == NDTIFF_INDICES[0] else [file / name for name in NDTIFF_INDICES]
+        candidates = [file] if file.name == INDICES[0] else [file / name for name in INDICES]
         found = next(((one, data) for one in candidates if (data := one.read_if_present()) is not None), None)
         if found is None:
             raise FileNotFoundError(str(file))
@@ -99,7 +102,7 @@ class Document:
 
     def displays(self) -> dict[str, Any]:
         """Version 2 keeps them above the folder that has the index."""
-        folder = self.folder.parent if self.folder.name == os.path.dirname(NDTIFF_INDICES[1]) else self.folder
+        folder = self.folder.parent if self.folder.name == os.path.dirname(INDICES[1]) else self.folder
         return _json((folder / "display_settings.txt").read_if_present() or b"")
 
 
@@ -201,3 +204,19 @@ def _display(name: Any, settings: Any) -> ChannelDisplay:
     settings = settings if isinstance(settings, dict) else {}
     limits = window(settings.get("Min"), settings.get("Max"))
     return ChannelDisplay(name if isinstance(name, str) else None, colour_of(settings.get("Color")), limits)
+
+
+def is_ndtiff(folder: Location) -> bool:
+    with contextlib.suppress(InputError):
+        for name in INDICES:
+            with contextlib.suppress(OSError):
+                # A web server may answer for any path with a page of its own.
+                return (folder / name).head[4:5] == b"{" or not folder.remote
+    return False
+
+
+def _is_index(file: Location) -> bool:
+    return file.name == INDICES[0]
+
+
+FORMAT = Format(NdtiffReader, _is_index, is_ndtiff, companions=lambda file, listed: [file] if _is_index(file) else [])

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError, Notice
-from anisotile.formats import geotiff, registry
+from anisotile.formats import geotiff
 from anisotile.formats.base.diagnosis import Unsupported
 from anisotile.formats.base.reader import Reader, Request, distinct_axes
-from anisotile.formats.tiff import incomplete, lab
+from anisotile.formats.tiff import incomplete, lab, micromanager
 from anisotile.formats.tiff.metadata import imagej, ome, tags, vendors
 from anisotile.formats.tiff.pages import Pages
 from anisotile.formats.tiff.parsing import SharedParse, parsed
@@ -146,7 +146,7 @@ class TiffReader(Reader):
             vendors.read_metadata(tiff, series, meta)
             tags.read_description(tiff, series, meta)
         if tiff.is_micromanager:
-            registry.load("tiff.micromanager:read_metadata")(tiff, series, self)
+            micromanager.read_metadata(tiff, series, self)
         if tiff.flags & vendors.INSTRUMENTS:
             meta.extras["instrument"] = "vendor-specific metadata"
         if series.kind != "ome" and "BinaryOnly" in (tiff.ome_metadata or ""):
@@ -282,7 +282,7 @@ class TiffReader(Reader):
 
 
 def _name(tiff: Any, series: Any) -> str | None:
-    position = tiff.is_micromanager and registry.load("tiff.micromanager:position_name")(tiff, series)
+    position = tiff.is_micromanager and micromanager.position_name(tiff, series)
     return position or series.name or None
 
 

@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from anisotile.config.schema import Write
 from anisotile.formats.assembly.containers import Container, FinishedImage
 from anisotile.formats.assembly.writer import Assembly, Progress
+from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.levels import COMPRESSIONS, STAGING, ZarrLevel, array_document, store_document
 from anisotile.formats.dataset import notes
 from anisotile.formats.dataset.layout import Layout, padded
 from anisotile.formats.dataset.model import Variable
 from anisotile.formats.dataset.variable_writer import VariableWriter
-from anisotile.formats.inputs.opening import FileImage
 from anisotile.formats.zarr.dataset import DIMENSIONS
 from anisotile.images.base import ImageInfo, Region
 from anisotile.images.cf import conventions
@@ -44,6 +44,7 @@ class _TransposedLevel(ZarrLevel):
 class _MemberWriter(VariableWriter):
     """One array of the group. Its metadata is stored with the group's, since its dimensions are shared."""
 
+    suffixes = (".zarr",)
     direct = True
     compressions = tuple(COMPRESSIONS)
 

@@ -2,7 +2,6 @@
 
 from anisotile.config.schema import Write
 from anisotile.errors import Notice
-from anisotile.formats import registry
 from anisotile.formats.assembly.writer import Assembly, FileWriter
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.levels import COMPRESSIONS, ZarrLevel, array_document
@@ -12,13 +11,8 @@ from anisotile.images.cf import conventions
 from anisotile.storage.location import Location
 
 
-def choose(path: str, source: Image, region: Region, options: Write) -> FileWriter:
-    kind = registry.load("zarr.dataset_writer:ZarrDatasetWriter") if options.dataset is True else ZarrWriter
-    writer: FileWriter = kind(path, source, region, options)
-    return writer
-
-
 class ZarrWriter(FileWriter):
+    suffixes = (".zarr",)
     direct = True
     compressions = tuple(COMPRESSIONS)
     keeps = (*notes.KEPT, "scale and offset", "zarr")

@@ -122,7 +122,9 @@ class ZarrReader(Reader):
         axes = description.variable_axes(beside, variable) or self.name_axes(variable.shape)
         description.read_metadata(beside, variable, axes, self.meta)
         if variable.dims and not alone:
-            self.meta.native["dataset"] = description.Origin(dataset.folder, variable.path, True, self.meta.nodata)
+            self.meta.native["dataset"] = description.Origin(
+                dataset.folder, variable.path, ZarrDataset, self.meta.nodata
+            )
         return axes, notes.apply_to_variable(variable.attributes, self.meta, variable.shape)
 
     def fill(self, needs: Sequence[Need]) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from anisotile.formats.tiff.metadata.tags import Tag, pixel_sizes, raw_text
+from anisotile.formats.base.tags import Tag, raw_text
+from anisotile.formats.tiff.metadata.tags import pixel_sizes
 from anisotile.images.base import ImageInfo
 from anisotile.images.metadata import ChannelDisplay, Metadata, positive, unit_name
 

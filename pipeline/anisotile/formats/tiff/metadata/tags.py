@@ -1,13 +1,10 @@
 """Tags that belong to no particular kind of TIFF."""
 
-import re
 from typing import Any
-from xml.etree import ElementTree
 
+from anisotile.formats.base.tags import Tag, raw_text
 from anisotile.images.metadata import LENGTHS, Metadata, convert, positive
 
-#: As tifffile takes it: code, type, count, value, and whether only the first page gets it.
-Tag = tuple[int, str | int, int, Any, bool]
 #: A private tag, with JSON that holds the run record and the axes.
 NOTES = 65431
 NOTES_VERSION = 1
@@ -22,19 +19,6 @@ RESOLUTION_UNITS = {INCH: "inch", CENTIMETRE: "centimeter", 4: "millimeter", 5: 
 #: A coarser resolution in inches is a setting for printers, not a calibration.
 PRINT_DPI = 1200
 SHAPED_KEYS = ("shape", "axes", "truncated")
-
-
-def raw_text(tag: Any) -> bytes:
-    """The bytes of a text tag, which tifffile would strip and decode by guess."""
-    handle = tag.parent.filehandle
-    handle.seek(tag.valueoffset)
-    return bytes(handle.read(tag.count)).rstrip(b"\0")
-
-
-def xml_bytes(root: ElementTree.Element) -> bytes:
-    """UTF-8, without the characters that XML forbids."""
-    text = ElementTree.tostring(root, encoding="unicode")
-    return re.sub("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", text).encode()
 
 
 def pixel_sizes(page: Any) -> dict[str, float]:

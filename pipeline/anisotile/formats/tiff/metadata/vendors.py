@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from anisotile.formats.tiff.metadata.tags import raw_text
+from anisotile.formats.base.tags import raw_text
 from anisotile.images.metadata import ChannelDisplay, Metadata, positive
 
 #: tifffile's flags for the files of microscopes whose makers add metadata of their own.

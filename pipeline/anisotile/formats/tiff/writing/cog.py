@@ -8,9 +8,9 @@ from anisotile.config.schema import Write
 from anisotile.errors import ConfigError, RunError
 from anisotile.formats import geotiff
 from anisotile.formats.assembly.writer import Assembly
+from anisotile.formats.base.extras import import_rasterio
+from anisotile.formats.base.tags import Tag
 from anisotile.formats.gdal.datasets import CACHE_BYTES
-from anisotile.formats.gdal.reader import import_rasterio
-from anisotile.formats.tiff.metadata import tags
 from anisotile.formats.tiff.writing.layout import TILE_SIDE
 from anisotile.formats.tiff.writing.segments import SegmentCodec
 from anisotile.formats.tiff.writing.writer import TiffWriter
@@ -25,6 +25,7 @@ class CogWriter(TiffWriter):
 
     dtypes = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
     fixed_kind = "geo"
+    writes_cog = True
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         import_rasterio("write.cog")
@@ -39,7 +40,7 @@ class CogWriter(TiffWriter):
         # The first file is read once and deleted.
         self.codec = SegmentCodec("none")
 
-    def record_tags(self, notes: str) -> list[tags.Tag]:
+    def record_tags(self, notes: str) -> list[Tag]:
         return geotiff.tags(self.meta.geo, notes)
 
     def finish_bytes(self) -> int:

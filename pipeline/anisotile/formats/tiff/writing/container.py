@@ -5,16 +5,15 @@ from typing import Any
 
 from anisotile.config.schema import Write
 from anisotile.errors import ConfigError, notice
-from anisotile.formats import registry
 from anisotile.formats.assembly.containers import Container, FinishedImage, ImageSet
 from anisotile.formats.assembly.writer import ASSEMBLY_BYTES, Assembly, Progress
+from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel, Writer
-from anisotile.formats.inputs.opening import FileImage
 from anisotile.formats.tiff.writing import omexml
 from anisotile.formats.tiff.writing.design import CLASSIC_BYTES
-from anisotile.formats.tiff.writing.writer import TiffWriter, unsigned_tiff
+from anisotile.formats.tiff.writing.writer import OME_SUFFIXES, TiffWriter, unsigned_tiff
 from anisotile.images.base import Region
-from anisotile.storage.location import writing
+from anisotile.storage.location import suffix_among, writing
 
 #: Room for the tags of an image, with its record.
 _TAG_BYTES = 2**16
@@ -36,7 +35,7 @@ class OmeTiffContainer(Container):
                 f"write.cog is true, but a Cloud Optimized GeoTIFF holds one image, and {self.name} would hold "
                 f"{len(self.numbers)}. Put {{series}} in its name."
             )
-        if options.tiled == "auto" and not registry.image_suffix(path).startswith(".ome"):
+        if options.tiled == "auto" and not suffix_among(path, OME_SUFFIXES):
             notice(
                 "imagej-several-images",
                 f"{self.name} holds several images, so ImageJ opens it only through Bio-Formats. "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from anisotile.formats.base.tags import Tag
 from anisotile.formats.tiff.metadata import imagej, tags
 from anisotile.formats.tiff.writing.layout import Layout
 from anisotile.images.metadata import LENGTHS, Metadata, unit_symbol
@@ -96,7 +97,7 @@ def _calibrated(meta: Metadata) -> bool:
     return {"Y", "X"} <= set(meta.scale) and not (meta.geo and meta.geo.tags)
 
 
-def description(layout: Layout, meta: Metadata, raw: bool) -> list[tags.Tag]:
+def description(layout: Layout, meta: Metadata, raw: bool) -> list[Tag]:
     """Tags for ImageJ in a file whose first description is of another kind. ImageJ reads the last, others the first."""
     info = layout.info
     channels = info.channels // layout.samples
@@ -158,6 +159,6 @@ def _ramp(colour: str) -> Any:
     return np.rint(np.linspace(0, list(bytes.fromhex(colour)), 256).T).astype(np.uint8)
 
 
-def colour_map(table: Any) -> list[tags.Tag]:
+def colour_map(table: Any) -> list[Tag]:
     """The display table of one channel. ImageJ's has 256 entries for every type, and the image still counts as grey."""
     return [] if table is None else [(_COLOUR_MAP, "H", 768, np.ravel(table).tolist(), True)]

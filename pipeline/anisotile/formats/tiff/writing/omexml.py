@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from anisotile.formats.tiff.metadata.tags import xml_bytes
+from anisotile.formats.base.tags import xml_bytes
 from anisotile.formats.tiff.writing.layout import OME_LETTERS, Layout
 from anisotile.images.base import ImageInfo
 from anisotile.images.metadata import ChannelDisplay, Metadata, convert, unit_name, unit_symbol

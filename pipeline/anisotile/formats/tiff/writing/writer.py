@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from anisotile.config.schema import Write
 from anisotile.errors import notice
-from anisotile.formats import geotiff, registry
+from anisotile.formats import geotiff
 from anisotile.formats.assembly.writer import Assembly, SingleFileWriter
+from anisotile.formats.base.tags import Tag
 from anisotile.formats.base.writer import Sink, StoredLevel
 from anisotile.formats.chunks.levels import ZarrLevel
 from anisotile.formats.tiff import lab
@@ -28,17 +29,11 @@ from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import chunk_counts
 from anisotile.images.metadata import LENGTHS, TIMES
 from anisotile.images.pyramid import MaskPyramid
-from anisotile.storage.location import Location
+from anisotile.storage.location import Location, suffix_among
 
+OME_SUFFIXES = (".ome.tif", ".ome.tiff")
 REDUCED, MASK = 1, 4
 COLOUR_SAMPLES = {"SEPARATED": 4, "YCBCR": 3, "CIELAB": 3, "ICCLAB": 3}
-
-
-def choose(path: str, source: Image, region: Region, options: Write) -> "TiffWriter":
-    writer: TiffWriter = (registry.load("tiff.writing.cog:CogWriter") if options.cog else TiffWriter)(
-        path, source, region, options
-    )
-    return writer
 
 
 def _folder(level: StoredLevel) -> Location:
@@ -74,14 +69,16 @@ def unsigned_tiff(stream: BinaryIO, big: bool, byte_order: Any = "<") -> Iterato
 class TiffWriter(SingleFileWriter):
     """Workers compress the segments of every level, and assembly copies their bytes between the tags."""
 
+    suffixes: tuple[str, ...] = (".tif", ".tiff", *OME_SUFFIXES)
     sidecars = ()
-    holds_pyramid = True
+    holds_pyramid = has_one_nodata = has_loose_nodata = True
+    advice_on_losses = ""
     compressions = ("none", "deflate", "zstd", "lzw", "jpeg")
     #: The kind of metadata, if it does not depend on the input.
     fixed_kind: str | None = None
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
-        named_ome = registry.image_suffix(path).startswith(".ome")
+        named_ome = bool(suffix_among(path, OME_SUFFIXES))
         if named_ome or self.fixed_kind == "ome":
             self.dtypes = tuple(omexml.TYPES)
         super().__init__(path, source, region, options)
@@ -318,14 +315,14 @@ class TiffWriter(SingleFileWriter):
             "extratags": self._value_tags(),
         }
 
-    def _value_tags(self) -> list[tags.Tag]:
+    def _value_tags(self) -> list[Tag]:
         found, ceiling, samples = geotiff.nodata_tags(self.meta), self.info.ceiling, self.layout.samples
         if ceiling and ceiling < 2**16:
             found.append((tags.MAX_SAMPLE_VALUE, "H", samples, [ceiling] * samples, False))
         return found
 
     def first_page(
-        self, description: bytes | None, own: list[tags.Tag], record: dict[str, Any], root: dict[str, Any] | None = None
+        self, description: bytes | None, own: list[Tag], record: dict[str, Any], root: dict[str, Any] | None = None
     ) -> dict[str, Any]:
         """What tifffile is told about the first page alone. `root` is the record of a file of several images."""
         facts = {"flags": sorted(self.info.flags), "container": root}
@@ -333,7 +330,7 @@ class TiffWriter(SingleFileWriter):
         notes |= {key: value for key, value in facts.items() if value}
         meta = self.meta if "orientation" in self.keeps else replace(self.meta, orientation=1)
         # tifffile writes a second description only if both come as extra tags.
-        extra: list[tags.Tag] = [(270, "s", 0, description, True)] if description else []
+        extra: list[Tag] = [(270, "s", 0, description, True)] if description else []
         extra += [*self._value_tags(), *own, *tags.common_tags(meta), *self.record_tags(json.dumps(notes))]
         arguments: dict[str, Any] = {"iccprofile": meta.icc, "extratags": extra}
         # GDAL and OpenSlide look for levels among the pages, and other readers among each page's sub-IFDs.
@@ -357,14 +354,14 @@ class TiffWriter(SingleFileWriter):
         order = self.layout.paged + self.layout.within
         return {"shape": [self.shapes[level][a] for a in order], "axes": "".join(self.info.axes[a] for a in order)}
 
-    def record_tags(self, notes: str) -> list[tags.Tag]:
+    def record_tags(self, notes: str) -> list[Tag]:
         return [*geotiff.tags(self.meta.geo), (tags.NOTES, "s", 0, notes, True)]
 
     @property
     def _has_second_description(self) -> bool:
         return self.design.for_imagej and self.kind != "imagej" and (self.kind == "ome" or self.layout.pages > 1)
 
-    def _description(self) -> tuple[bytes | None, list[tags.Tag]]:
+    def _description(self) -> tuple[bytes | None, list[Tag]]:
         if self.kind == "imagej":
             text, own = imagej.description(self.info, self.meta, self.codec.byte_order)
             return text, own + hyperstack.colour_map(self.meta.native["imagej"].get("table"))

@@ -11,9 +11,10 @@ from anisotile.errors import gathered_notices, notice
 from anisotile.formats.assembly.containers import Container, FinishedImage, ImageSet, acquisition_of
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.diagnosis import reading
+from anisotile.formats.base.image import FileImage
+from anisotile.formats.base.tags import xml_bytes
 from anisotile.formats.base.writer import Writer
 from anisotile.formats.dataset import notes
-from anisotile.formats.inputs.opening import FileImage
 from anisotile.formats.zarr.nodes import Node, child_of, find_node
 from anisotile.formats.zarr.ome.groups import checked_path, split_attributes, store_group
 from anisotile.formats.zarr.ome.writer import NgffWriter
@@ -146,8 +147,6 @@ def _with_wells(plate: dict[str, Any], wells: list[dict[str, Any]]) -> dict[str,
 
 def _described(images: Sequence[FinishedImage]) -> bytes:
     """OME-XML with no pixels, from which viewers take the number of the images and their names."""
-    from anisotile.formats.tiff.metadata.tags import xml_bytes
-
     root = Element("OME", xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06", Creator="anisotile")
     for number, one in enumerate(images):
         assert isinstance(one.writer, NgffWriter)

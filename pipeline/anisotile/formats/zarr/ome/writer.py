@@ -30,7 +30,9 @@ def _inner_side(length: int, most: int) -> int:
 
 
 class NgffWriter(FileWriter):
+    suffixes = (".ome.zarr",)
     direct = True
+    has_one_nodata = True
     holds_pyramid = True
     compressions = tuple(COMPRESSIONS)
     keeps: tuple[str, ...] = notes.KEPT
