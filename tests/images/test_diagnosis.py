@@ -80,3 +80,10 @@ def test_pixels_that_do_not_decode_are_corrupt(tmp_path):
     path.write_bytes(path.read_bytes()[:-40] + bytes(40))
     with pytest.raises(InputError, match="truncated or corrupt: strip or tile 0"):
         pixels(path)
+
+
+def test_a_failure_inside_a_parser_names_its_library(tmp_path, monkeypatch):
+    tifffile.imwrite(tmp_path / "a.tif", noise((20, 30)))
+    monkeypatch.setattr(tifffile, "TiffFile", fail_with(AssertionError()))
+    with pytest.raises(InputError, match="damaged, or of a kind that tifffile does not support"):
+        opened(tmp_path / "a.tif")

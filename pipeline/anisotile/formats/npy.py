@@ -6,6 +6,7 @@ from typing import BinaryIO
 from numpy.lib import format as npy
 
 from anisotile.formats.assembly.writer import Assembly, SingleFileWriter
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.raw import RawReader
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
@@ -15,8 +16,9 @@ class NpyReader(RawReader):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         stream = io.BytesIO(self.file.head)
-        major, _ = npy.read_magic(stream)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(stream)
+        with parsing_with("numpy"):
+            major, _ = npy.read_magic(stream)
+            shape, fortran, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(stream)
         self.locate(stream.tell(), shape, self.name_axes(shape), dtype, fortran)
 
 

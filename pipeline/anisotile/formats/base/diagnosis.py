@@ -5,18 +5,15 @@ import errno
 import gzip
 import re
 import struct
-import sys
-import traceback
 import zlib
 from collections.abc import Iterator
+from xml.etree.ElementTree import ParseError
 
 from anisotile.errors import Error, InputError, RunError
 from anisotile.storage.location import Damage
 
 #: What code raises when a header holds a value that it did not expect.
-BAD_VALUE = (LookupError, ValueError, TypeError, ArithmeticError, RecursionError, OSError, struct.error)
-#: Packages that parse no format, so that what they raise is due to their caller.
-GENERAL = re.compile(r"(anisotile|numpy(?!\.lib\.\w*format))\b")
+BAD_VALUE = (LookupError, ValueError, TypeError, ArithmeticError, RuntimeError, OSError, struct.error, ParseError)
 SAYS_DAMAGED = re.compile(r"truncat|corrupt|checksum|\bcrc|\bEOF\b|end of (file|data)", re.IGNORECASE)
 SAYS_UNSUPPORTED = re.compile(r"unsupported|not (supported|implemented|available)", re.IGNORECASE)
 
@@ -27,6 +24,21 @@ class Unsupported(Exception):
 
 class InternalError(RunError):
     """A bug in anisotile, which no content of a file excuses."""
+
+
+class LibraryError(Exception):
+    """The library that parses a file gave up. The text is its name, and the cause is what it raised."""
+
+
+@contextlib.contextmanager
+def parsing_with(library: str) -> Iterator[None]:
+    """Blame a failure on the file or on the named library, and not on anisotile. Also works as a decorator."""
+    try:
+        yield
+    except (Error, Damage, Unsupported, LibraryError, NameError):
+        raise
+    except Exception as error:
+        raise LibraryError(library) from error
 
 
 @contextlib.contextmanager
@@ -44,7 +56,10 @@ def reading(name: str, remedy: str = "Copy or export it again.") -> Iterator[Non
         raise InputError(message) from error
 
 
-def _diagnosis(error: Exception, name: str, remedy: str) -> str | None:
+def _diagnosis(error: BaseException, name: str, remedy: str) -> str | None:
+    parser = None
+    if isinstance(error, LibraryError) and error.__cause__:
+        parser, error = str(error), error.__cause__
     cause = str(error).rstrip(".")[:300]
     convert = "Save it in another way, such as a TIFF or a zarr with a common codec."
     if isinstance(error, FileNotFoundError):
@@ -61,7 +76,6 @@ def _diagnosis(error: Exception, name: str, remedy: str) -> str | None:
         return f"{name} uses something that is not supported: {cause or type(error).__name__}. {convert}"
     if isinstance(error, Damage) and (original is error or not SAYS_UNSUPPORTED.search(str(original))):
         return f"{name} is truncated or corrupt: {cause}. {remedy}"
-    parser = _parser_that_raised(original)
     if isinstance(error, EOFError | zlib.error | gzip.BadGzipFile) or (parser and SAYS_DAMAGED.search(cause)):
         return f"{name} is truncated or corrupt: {cause or 'it ends too soon'}. {remedy}"
     if isinstance(error, KeyError):
@@ -79,17 +93,4 @@ def _diagnosis(error: Exception, name: str, remedy: str) -> str | None:
             f"{name} cannot be interpreted: {cause}. If other programs read it, this is a fault in anisotile, "
             f"and --debug shows where. If not: {remedy[0].lower()}{remedy[1:]}"
         )
-    return None
-
-
-def _parser_that_raised(error: BaseException) -> str | None:
-    """The library that we called and that gave up, unless it is one that knows nothing of files."""
-    modules = [str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_tb(error.__traceback__)]
-    ours = max((i for i, module in enumerate(modules) if module.startswith("anisotile.")), default=-1)
-    # A compiled library leaves no frame, but has exceptions of its own.
-    for module in (*modules[ours + 1 : ours + 2], type(error).__module__):
-        package = module.partition(".")[0]
-        installed = "-packages" in (getattr(sys.modules.get(package), "__file__", None) or "")
-        if installed and not GENERAL.match(module):
-            return package
     return None

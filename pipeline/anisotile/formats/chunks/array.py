@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.reader import check_dtype
 from anisotile.formats.chunks.codecs import Codec, Fetch, checksum, codec_v2, codec_v3, without_checksum
 from anisotile.images.base import Region
@@ -112,8 +113,9 @@ class ZarrArray:
 
     def fill(self, needs: Sequence[Need]) -> None:
         if self.codec is None:
-            for result, region in needs:
-                result[...] = self._library_array[region]
+            with parsing_with("zarr"):
+                for result, region in needs:
+                    result[...] = self._library_array[region]
             self._check_still_there()
             return
         by_file = needs_by_chunk(needs, self.unit)

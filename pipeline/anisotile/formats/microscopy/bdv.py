@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from anisotile.errors import InputError, Notice
-from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import number
@@ -156,6 +156,7 @@ class Document:
 
 
 class BdvReader(VolumeReader):
+    @parsing_with("h5py")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self.document = document = self.once("bdv", lambda: Document(self.file, self.name))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from anisotile.errors import InputError
 from anisotile.formats.base.backed import fill_in_blocks
-from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
@@ -119,6 +119,7 @@ def _scenes(reader: Any) -> list[Scene]:
 class CziReader(PieceReader):
     libraries = ("pylibCZIrw",)
 
+    @parsing_with("pylibCZIrw")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         czi = self.library("pylibCZIrw.czi")
@@ -155,6 +156,7 @@ class CziReader(PieceReader):
         at = dict(zip(PLANE_AXES, plane, strict=True)) | scene.place
         return np.asarray(self.document.reader.read(box, at, scene.place.get("S"), pixel_type=scene.pixel_type))
 
+    @parsing_with("pylibCZIrw")
     def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
         scene = self.scene
 
@@ -171,6 +173,7 @@ class CziReader(PieceReader):
         for top, left, bottom, right in boxes[(boxes[:, 2:] > boxes[:, :2]).all(1)]:
             mask[top:bottom, left:right] = False
 
+    @parsing_with("pylibCZIrw")
     def verify(self) -> None:
         """The list of tiles may come first in the file, and outlast those that were cut off."""
         last = self.document.scenes[-1]

@@ -4,6 +4,7 @@ import re
 from datetime import datetime
 from typing import Any
 
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format
 from anisotile.formats.microscopy import vendor
@@ -15,6 +16,7 @@ from anisotile.storage.location import Damage, Location
 
 
 class ImsReader(VolumeReader):
+    @parsing_with("h5py")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self.files = self.once("hdf5", lambda: Files(self.name))

@@ -8,6 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from anisotile.errors import InputError, Notice
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
@@ -113,6 +114,7 @@ def _dimensions(image: Any) -> list[Element]:
 class LifReader(PieceReader):
     libraries = ("liffile",)
 
+    @parsing_with("liffile")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         liffile = self.library("liffile")
@@ -159,6 +161,7 @@ class LifReader(PieceReader):
         channel = next((label for label in ("C", *(() if rgb else "S"), *WAVELENGTHS) if label in labels), None)
         return "".join("C" if a == channel else a if a in ("T", "Z", "Y", "X", "S") else "Q" for a in labels)
 
+    @parsing_with("liffile")
     def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
         fill_raw(self.file, self.offset, self.shape, self.image.dtype, needs, self.strides)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import Notice
-from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
@@ -83,6 +83,7 @@ class Document:
 class Nd2Reader(PieceReader):
     libraries = ("nd2",)
 
+    @parsing_with("nd2")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         nd2 = self.library("nd2")
@@ -120,6 +121,7 @@ class Nd2Reader(PieceReader):
             )
         self._read_metadata()
 
+    @parsing_with("nd2")
     def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
         document, frame = self.document, self.frames[index]
         if self.compressed:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.formats.base.backed import BLOCK_BYTES, fill_in_blocks
-from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.extras import import_extra
 from anisotile.formats.microscopy.pieces import PieceReader
 from anisotile.images.base import Region
@@ -162,6 +162,7 @@ class VolumeReader(PieceReader):
             if code >= self.files.h5py.h5z.FILTER_RESERVED:
                 self.libraries = ("h5py", "hdf5plugin")
 
+    @parsing_with("h5py")
     def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
         dataset = self._dataset(index)
         self._check(dataset)
@@ -180,6 +181,7 @@ class VolumeReader(PieceReader):
         """Every file that it is read from."""
         return list(dict.fromkeys(itertools.chain([self.file], (file for file, _ in self.volumes.values()))))
 
+    @parsing_with("h5py")
     def verify(self) -> None:
         for index in {file: index for index, (file, _) in self.volumes.items()}.values():
             self._check(self._dataset(index))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.pictures.base import PictureReader, WholePictureWriter, exif_of, read_exif
@@ -70,6 +71,7 @@ class JpegReader(PictureReader):
                 self.meta.native["jfif"] = content[:12] + bytes(2)
         self.meta.icc = b"".join(part[2:] for part in sorted(profile)) or None
 
+    @parsing_with("imagecodecs")
     def decode(self, data: bytes) -> NDArray[Any]:
         return np.asarray(imagecodecs.jpeg_decode(data))
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from anisotile.config.schema import Write
 from anisotile.errors import Notice
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.pictures.base import PictureReader, WholePictureWriter, exif_of, read_exif
@@ -73,6 +74,7 @@ class PngReader(PictureReader):
         if b"acTL" in chunks:
             self.notices.append(Notice("animated", f"{self.name} is animated, and only its first frame is read."))
 
+    @parsing_with("imagecodecs")
     def decode(self, data: bytes) -> NDArray[Any]:
         return np.asarray(imagecodecs.png_decode(data))
 

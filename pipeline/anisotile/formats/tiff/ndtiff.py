@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from anisotile.errors import InputError
-from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format
@@ -106,6 +106,7 @@ class Document:
         return _json((folder / "display_settings.txt").read_if_present() or b"")
 
 
+@parsing_with("tifffile")
 def _entries(data: bytes) -> list[Entry]:
     # tifffile takes only a path.
     with tempfile.TemporaryDirectory() as folder, logged() as heard:

@@ -18,6 +18,7 @@ from typing import Any
 import tifffile
 
 from anisotile.errors import InputError
+from anisotile.formats.base.diagnosis import LibraryError, parsing_with
 from anisotile.formats.tiff import filesets, incomplete
 from anisotile.formats.tiff.metadata.tags import NOTES
 from anisotile.storage.location import Damage, Location, Stream
@@ -84,12 +85,13 @@ def _judged() -> Iterator[list[logging.LogRecord]]:
     try:
         with logged() as complaints:
             yield complaints
-    except (Damage, LookupError, ValueError, RuntimeError, TypeError, AttributeError):
+    except (Damage, LibraryError, LookupError, ValueError, RuntimeError, TypeError, AttributeError):
         _raise_damage(complaints)
         raise
     _raise_damage(complaints)
 
 
+@parsing_with("tifffile")
 def _prepare(tiff: Any, file: Location, complaints: list[logging.LogRecord]) -> None:
     _check_chain(tiff)
     _check_planes(tiff)
@@ -98,6 +100,7 @@ def _prepare(tiff: Any, file: Location, complaints: list[logging.LogRecord]) -> 
     _allow_early_stop(tiff, file, complaints)
 
 
+@parsing_with("tifffile")
 def _open(file: Location) -> Any:
     def opened(xml: str | None) -> Any:
         source: Any = Stream(file) if file.remote or file.packed else file.path

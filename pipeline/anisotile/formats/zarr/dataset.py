@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.chunks.array import ZarrArray, library_array
 from anisotile.formats.dataset.model import Dataset, Variable
 from anisotile.formats.zarr.nodes import Node, find_node, read_document
@@ -112,7 +113,8 @@ def _dtype(document: dict[str, Any]) -> np.dtype[Any]:
 def _read(node: Node, dtype: np.dtype[Any], region: Region) -> NDArray[Any]:
     assert node.array
     if not region or dtype.kind not in "uif":
-        return np.asarray(library_array(node.folder, node.array)[region or ...]).astype(dtype)
+        with parsing_with("zarr"):
+            return np.asarray(library_array(node.folder, node.array)[region or ...]).astype(dtype)
     values = np.empty(shape_of(region), dtype)
     if values.size:
         ZarrArray(node.folder, node.array, complete=False).fill([(values, region)])
