@@ -13,7 +13,7 @@ from anisotile.config.schema import ImageOptions
 from anisotile.errors import ConfigError, InputError
 from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage, ImageInfo
-from anisotile.images.georeference import PIXEL_SCALE, Georeference
+from anisotile.images.georeference import Georeference
 from anisotile.images.meaning import interpreted
 from anisotile.images.metadata import Metadata
 from tests.meaning.scenes import BQA, HEAT, QA_PIXEL, bands, patches, read, run, write
@@ -77,7 +77,7 @@ def test_a_name_alone_is_not_enough(tmp_path):
 def test_no_evenly_quantised_map_is_taken_for_bit_fields(seed, step, base, levels):
     pixels = patches(base + step * np.arange(levels), seed=seed)
     image = ArrayImage(pixels, ImageInfo("map.tif", pixels.shape, "YX", pixels.dtype, (1, 1)))
-    assert not interpreted(image, Metadata(geo=Georeference({PIXEL_SCALE: [1, 1]})), ImageOptions()).copied
+    assert not interpreted(image, Metadata(geo=Georeference(transform=(1, 0, 0, 0, -1, 0))), ImageOptions()).copied
 
 
 def _with_sidecar(path, xml):

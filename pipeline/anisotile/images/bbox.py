@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 
 from anisotile.errors import ConfigError, notice
 from anisotile.images.base import ImageInfo
-from anisotile.images.georeference import GEOGRAPHIC, MODEL_KEY, RPCS, TIEPOINTS, Georeference
+from anisotile.images.georeference import Georeference, to_map, to_pixel
 
 #: An edge within this part of a pixel of a pixel's border lies on it.
 _SLACK = 1e-6
@@ -33,15 +33,15 @@ class Bbox:
 
     def roi(self, info: ImageInfo, geo: Georeference | None) -> tuple[int, int, int, int]:
         """(y, x, height, width) of the pixels that the box touches. In a rotated image, of the rectangle round them."""
-        if geo is None or (transform := geo.corner_transform) is None:
+        if geo is None or (transform := geo.invertible_transform) is None:
             placed = (
                 "is placed only by control points or RPCs"
-                if geo and {TIEPOINTS, RPCS} & set(geo.tags)
+                if geo and (geo.control_points or geo.rpcs)
                 else "is not georeferenced"
             )
             raise ConfigError(f"A bbox needs a geotransform, but {info.name} {placed}. Give pixels with --roi instead.")
         rows, columns = info.length("Y"), info.length("X")
-        degrees = geo.key(MODEL_KEY) == GEOGRAPHIC
+        degrees = geo.in_degrees
         # Global grids often count longitudes from 0 to 360.
         for turn in (0, 360, -360) if degrees else (0,):
             corners = [(east + turn, north) for east in (self.west, self.east) for north in (self.south, self.north)]
@@ -73,18 +73,6 @@ def _span(places: tuple[float, ...], length: int) -> tuple[int, int]:
     low, high = (min(max(place, -1), length + 1) for place in (min(places), max(places)))
     start = math.floor(low + _SLACK)
     return start, max(math.ceil(high - _SLACK), start + (high > _SLACK))
-
-
-def to_map(transform: tuple[float, ...], x: float, y: float) -> tuple[float, float]:
-    a, b, c, d, e, f = transform
-    return a * x + b * y + c, d * x + e * y + f
-
-
-def to_pixel(transform: tuple[float, ...], east: float, north: float) -> tuple[float, float]:
-    """(x, y), in pixels from the image's first corner."""
-    a, b, c, d, e, f = transform
-    area = a * e - b * d
-    return (e * (east - c) - b * (north - f)) / area, (a * (north - f) - d * (east - c)) / area
 
 
 def bounds(transform: tuple[float, ...], rows: int, columns: int) -> tuple[float, float, float, float]:

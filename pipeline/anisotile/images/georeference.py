@@ -1,70 +1,90 @@
-"""Where an image lies on the Earth, kept as the GeoTIFF tags that say so. Nothing here needs GDAL."""
+"""Where an image lies on the Earth, and what its stored values mean. Nothing here needs GDAL."""
 
-import copy
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-PIXEL_SCALE, TIEPOINTS, MATRIX, RPCS = 33550, 33922, 34264, 50844
-KEYS, KEY_DOUBLES, KEY_TEXT = 34735, 34736, 34737
-TAGS = (PIXEL_SCALE, TIEPOINTS, MATRIX, RPCS, KEYS, KEY_DOUBLES, KEY_TEXT)
-MODEL_KEY, LINEAR_UNIT_KEY = 1024, 3076
-GEOGRAPHIC = 2
-RASTER_KEY, PIXEL_IS_POINT = 1025, 2
-GEOGRAPHIC_CRS_KEY, PROJECTED_CRS_KEY, USER_DEFINED = 2048, 3072, 32767
-LINEAR_UNITS = {9001: "meter", 9002: "foot", 9003: "foot", 9036: "kilometer"}
+#: (a, b, c, d, e, f) such that the point (x, y), in pixels from the image's first corner, lies at
+#: (a·x + b·y + c, d·x + e·y + f) on the map.
+Transform = tuple[float, ...]
+#: One entry of GDAL's metadata: its XML attributes and its value.
+GdalItem = tuple[dict[str, str], str]
+
+
+@dataclass(frozen=True)
+class Crs:
+    """A coordinate reference system."""
+
+    #: WKT, or anything else that PROJ takes. None if only the keys in `Georeference.tags` define it.
+    definition: str | None = None
+    #: The code of its horizontal part, if it has one.
+    epsg: int | None = None
+    #: Whether its coordinates are longitude and latitude.
+    geographic: bool = False
+    #: The unit of length of a projected CRS.
+    unit: str | None = None
+
+
+class ControlPoint(NamedTuple):
+    """A position in pixels from the image's first corner, and its position on the map."""
+
+    row: float
+    column: float
+    x: float
+    y: float
+    z: float
 
 
 @dataclass(frozen=True)
 class Georeference:
-    """An image's GeoTIFF tags and GDAL metadata."""
+    """An image's place on a map, and the scale and offset of its bands."""
 
-    #: Numbers by tag code; the text of `KEY_TEXT` is a string with a character for each byte.
-    tags: dict[int, Any]
-    #: GDAL's metadata, such as band descriptions and scales: each item's XML attributes and its value.
-    items: tuple[tuple[dict[str, str], str], ...] = ()
-
-    def key(self, code: int) -> int | None:
-        keys = self.tags.get(KEYS, ())
-        entries = (keys[i : i + 4] for i in range(4, len(keys) - 3, 4))
-        return next((int(value) for key, where, _, value in entries if key == code and where == 0), None)
-
-    @property
-    def transform(self) -> tuple[float, ...] | None:
-        """(a, b, c, d, e, f) such that a pixel lies at (a·x + b·y + c, d·x + e·y + f)."""
-        scale, points = self.tags.get(PIXEL_SCALE, ()), self.tags.get(TIEPOINTS, ())
-        if len(scale) >= 2 and len(points) >= 6 and scale[0] and scale[1]:
-            x, y, _, east, north = points[:5]
-            # GDAL ignores the sign of the scale along Y, which some programs write as negative for north-up.
-            return scale[0], 0.0, east - x * scale[0], 0.0, -abs(scale[1]), north + y * abs(scale[1])
-        matrix = self.tags.get(MATRIX, ())
-        return tuple(matrix[i] for i in (0, 1, 3, 4, 5, 7)) if len(matrix) == 16 else None
+    crs: Crs | None = None
+    transform: Transform | None = None
+    #: Used only if there is no transform.
+    control_points: tuple[ControlPoint, ...] = ()
+    #: The 92 rational polynomial coefficients of a satellite's camera, in the order of RPC00B.
+    rpcs: tuple[float, ...] = ()
+    #: Whether a value is a sample at its pixel's centre, and not a mean over its area. It moves nothing.
+    pixel_is_point: bool = False
+    #: By band, where one is declared: the (scale, offset) for which a stored value means value · scale + offset.
+    scaling: dict[int, tuple[float, float]] = field(default_factory=dict)
+    #: The rest of GDAL's metadata, such as the bands' descriptions and units.
+    items: tuple[GdalItem, ...] = ()
+    #: The raw tags of the GeoTIFF that it was read from. They only pass through to a GeoTIFF that is written.
+    tags: dict[int, Any] = field(default_factory=dict)
 
     @property
-    def corner_transform(self) -> tuple[float, ...] | None:
-        """As GDAL gives it, from the first pixel's corner. None also for one that has no inverse."""
-        if not (transform := self.transform) or not all(map(math.isfinite, transform)):
+    def is_on_map(self) -> bool:
+        """Whether it says anything about a place, and not only about the bands."""
+        return bool(self.crs or self.transform or self.control_points or self.rpcs or self.tags)
+
+    @property
+    def invertible_transform(self) -> Transform | None:
+        if not self.transform or not all(map(math.isfinite, self.transform)):
             return None
-        a, b, c, d, e, f = transform
-        shift = 0.5 if self.key(RASTER_KEY) == PIXEL_IS_POINT else 0.0
-        return (a, b, c - (a + b) * shift, d, e, f - (d + e) * shift) if a * e != b * d else None
+        a, b, _, d, e, _ = self.transform
+        return self.transform if a * e != b * d else None
 
     @property
     def epsg(self) -> int | None:
-        code = self.key(GEOGRAPHIC_CRS_KEY if self.key(MODEL_KEY) == GEOGRAPHIC else PROJECTED_CRS_KEY)
-        return None if code == USER_DEFINED else code
+        return self.crs.epsg if self.crs else None
+
+    @property
+    def in_degrees(self) -> bool:
+        return bool(self.crs and self.crs.geographic)
 
     def pixel_sizes(self) -> dict[str, tuple[Any, str | None]]:
         """The size and unit along Y and X, where the map is projected."""
-        if not self.transform or self.key(MODEL_KEY) == GEOGRAPHIC:
+        if not self.transform or self.in_degrees:
             return {}
         a, b, _, d, e, _ = self.transform
-        unit = LINEAR_UNITS.get(self.key(LINEAR_UNIT_KEY) or 0)
+        unit = self.crs.unit if self.crs else None
         return {"Y": (math.hypot(b, e), unit), "X": (math.hypot(a, d), unit)}
 
     def ground_aspect(self, height: int, width: int) -> float | None:
         """For pixels in degrees: their height over their width on the ground, at the image's centre."""
-        if not self.transform or self.key(MODEL_KEY) != GEOGRAPHIC:
+        if not self.transform or not self.in_degrees:
             return None
         a, b, _, d, e, f = self.transform
         if (a, b, d, e) == (1, 0, 0, 1):
@@ -75,6 +95,7 @@ class Georeference:
         return math.hypot(b * shrink, e) / across if across else None
 
     def band_values(self, role: str) -> dict[int, str]:
+        """By band, the value of its item with this role, such as "description"."""
         return {
             int(attributes["sample"]): value
             for attributes, value in self.items
@@ -83,44 +104,42 @@ class Georeference:
 
     def repeated(self, bands: int) -> "Georeference":
         """For a stack of such single bands, each with this one's scale, offset and unit."""
-        shared = [item for item in self.items if item[0].get("role") in ("scale", "offset", "unittype")]
-        items = [(attributes | {"sample": str(i)}, value) for i in range(bands) for attributes, value in shared]
-        return Georeference(self.tags, (*(item for item in self.items if "sample" not in item[0]), *items))
+        units = [item for item in self.items if item[0].get("role") == "unittype"]
+        items = [item for item in self.items if "sample" not in item[0]]
+        items += [(attributes | {"sample": str(band)}, value) for band in range(bands) for attributes, value in units]
+        scaling = dict.fromkeys(range(bands), self.scaling[0]) if 0 in self.scaling else {}
+        return replace(self, scaling=scaling, items=tuple(items))
 
     def reduced(self, factor: int) -> "Georeference":
         """For a level whose pixels each cover `factor` by `factor` of these."""
-        tags = copy.deepcopy(self.tags)
-        # Where coordinates are those of pixel centres, the first one moves.
-        centre = (factor - 1) / 2
-        shift = centre if self.key(RASTER_KEY) == PIXEL_IS_POINT else 0.0
-        if scale := tags.get(PIXEL_SCALE):
-            scale[:2] = [size * factor for size in scale[:2]]
-        points = tags.get(TIEPOINTS, [])
-        for i in range(0, len(points) - 5, 6):
-            points[i : i + 2] = [(place - shift) / factor for place in points[i : i + 2]]
-        if len(matrix := tags.get(MATRIX, [])) == 16:
-            for row in (0, 4, 8):
-                matrix[row + 3] += (matrix[row] + matrix[row + 1]) * shift
-                matrix[row : row + 2] = [step * factor for step in matrix[row : row + 2]]
-        if len(rpcs := tags.get(RPCS, [])) == 92:
-            rpcs[2:4] = [(offset - centre) / factor for offset in rpcs[2:4]]
-            rpcs[7:9] = [size / factor for size in rpcs[7:9]]
-        return Georeference(tags, self.items)
+        return self._on_grid(0, 0, factor)
 
     def cropped(self, y: int, x: int) -> "Georeference":
-        moved = copy.deepcopy(self.tags)
-        points, scale = moved.get(TIEPOINTS, []), moved.get(PIXEL_SCALE, [])
-        for i in range(0, len(points) - 5, 6):
-            if len(points) == 6 and len(scale) >= 2:
-                points[3] += x * scale[0]
-                points[4] -= y * abs(scale[1])
-            else:
-                points[i] -= x
-                points[i + 1] -= y
-        if len(matrix := moved.get(MATRIX, [])) == 16:
-            for row in (0, 4, 8):
-                matrix[row + 3] += matrix[row] * x + matrix[row + 1] * y
-        if len(rpcs := moved.get(RPCS, [])) == 92:
-            rpcs[2] -= y
-            rpcs[3] -= x
-        return Georeference(moved, self.items)
+        """For the window that starts at this pixel."""
+        return self._on_grid(y, x, 1)
+
+    def _on_grid(self, y: int, x: int, factor: int) -> "Georeference":
+        transform, rpcs = self.transform, list(self.rpcs)
+        if transform:
+            a, b, _, d, e, _ = (term * factor for term in transform)
+            east, north = to_map(transform, x, y)
+            transform = a, b, east, d, e, north
+        points = (p._replace(row=(p.row - y) / factor, column=(p.column - x) / factor) for p in self.control_points)
+        if len(rpcs) == 92:
+            # The offsets and the scales of the row and the column. RPCs count from the first pixel's centre.
+            centre = (factor - 1) / 2
+            rpcs[2:4] = (rpcs[2] - y - centre) / factor, (rpcs[3] - x - centre) / factor
+            rpcs[7:9] = rpcs[7] / factor, rpcs[8] / factor
+        return replace(self, transform=transform, control_points=tuple(points), rpcs=tuple(rpcs))
+
+
+def to_map(transform: Transform, x: float, y: float) -> tuple[float, float]:
+    a, b, c, d, e, f = transform
+    return a * x + b * y + c, d * x + e * y + f
+
+
+def to_pixel(transform: Transform, east: float, north: float) -> tuple[float, float]:
+    """(x, y), in pixels from the image's first corner."""
+    a, b, c, d, e, f = transform
+    area = a * e - b * d
+    return (e * (east - c) - b * (north - f)) / area, (a * (north - f) - d * (east - c)) / area

@@ -2,8 +2,8 @@
 
 from anisotile.errors import ConfigError, notice
 from anisotile.images.base import AxisLink, Image, ImageInfo, RunMask
-from anisotile.images.bbox import as_text, bounds, to_map, to_pixel
-from anisotile.images.georeference import Georeference
+from anisotile.images.bbox import as_text, bounds
+from anisotile.images.georeference import Georeference, to_map, to_pixel
 from anisotile.images.meaning.windows import spread_windows
 from anisotile.images.metadata import Metadata
 
@@ -13,7 +13,7 @@ _SLACK = 0.01
 
 def laid_over(mask: Image, mask_meta: Metadata, info: ImageInfo, geo: Georeference | None) -> RunMask:
     """The mask on the grid of the image that `info` and `geo` describe, or an error if it does not fit."""
-    if geo and geo.corner_transform and mask_meta.geo and mask_meta.geo.corner_transform:
+    if geo and geo.invertible_transform and mask_meta.geo and mask_meta.geo.invertible_transform:
         places = _by_transform(mask.info, mask_meta.geo, info, geo)
     else:
         places = _by_size(mask.info, info)
@@ -54,7 +54,7 @@ def _by_transform(
     mask: ImageInfo, mask_geo: Georeference, info: ImageInfo, geo: Georeference
 ) -> list[tuple[float, float]]:
     """(start, step) along Y and X, for a mask that lies on the same map."""
-    own, other = geo.corner_transform, mask_geo.corner_transform
+    own, other = geo.invertible_transform, mask_geo.invertible_transform
     assert own
     assert other
     remedy = "Put it on the image's grid first, as with gdalwarp -r max."

@@ -71,14 +71,6 @@ def positive(value: Any) -> float | None:
     return number if 0 < number < math.inf else None
 
 
-def _number(text: str | None, default: float) -> float:
-    try:
-        number = float(text or default)
-    except ValueError:
-        return default
-    return number if math.isfinite(number) else default
-
-
 def held_value(value: float, dtype: np.dtype[Any]) -> float | None:
     """The pixel value that stands for `value` in this type, or None if no pixel could equal it."""
     if dtype.kind == "f":
@@ -153,24 +145,22 @@ class Metadata:
         """Whether the channels are called bands, have wavelengths, or lie on a map."""
         items = self.geo.items if self.geo else ()
         named = any(item.get("name", "").lower() == "wavelength" for item, _ in items)
-        return self.bands or named or bool(self.geo and self.geo.tags)
+        return self.bands or named or bool(self.geo and self.geo.is_on_map)
 
     @property
     def scaling(self) -> dict[int, tuple[float, float]]:
         """By band, where one is declared: the (scale, offset) for which a stored value means value · scale + offset."""
-        scales, offsets = (self.geo.band_values(role) if self.geo else {} for role in ("scale", "offset"))
-        pairs = {band: (_number(scales.get(band), 1), _number(offsets.get(band), 0)) for band in {*scales, *offsets}}
-        return {band: pair for band, pair in pairs.items() if pair != (1, 0) and pair[0]}
+        return {band: pair for band, pair in self.geo.scaling.items() if pair[0]} if self.geo else {}
 
     def set_scaling(self, pairs: Sequence[tuple[float, float]]) -> None:
-        """Declare a (scale, offset) for each band. They are kept among GDAL's items, so set `geo` first."""
-        geo = self.geo or Georeference({})
-        items = [item for item in geo.items if item[0].get("role") not in ("scale", "offset")]
-        for band, (scale, offset) in enumerate(pairs):
-            for role, value in (("offset", offset), ("scale", scale)) if (scale, offset) != (1, 0) else ():
-                items.append(({"name": role.upper(), "sample": str(band), "role": role}, repr(float(value))))
-        if items or self.geo:
-            self.geo = replace(geo, items=tuple(items))
+        """Declare a (scale, offset) for each band. They are kept in `geo`, so set that first."""
+        scaling = {
+            band: (float(pair[0]), float(pair[1]))
+            for band, pair in enumerate(pairs)
+            if pair != (1, 0) and all(map(math.isfinite, pair))
+        }
+        if scaling or self.geo:
+            self.geo = replace(self.geo or Georeference(), scaling=scaling)
 
     def cropped(self, y: int, x: int) -> "Metadata":
         """For the window that starts at this pixel."""

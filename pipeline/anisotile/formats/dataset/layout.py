@@ -39,7 +39,7 @@ class Layout:
     #: The writer and the pixels of the variables that are images of the run.
     images: dict[str, tuple[VariableWriter, StoredLevel]] = field(default_factory=dict)
     #: The CRS of each of those that has one.
-    crs: dict[str, str] = field(default_factory=dict)
+    crs: dict[str, str | None] = field(default_factory=dict)
     unlimited: set[str] = field(default_factory=set)
     #: The paths of what is left out of a copy of everything.
     omitted: list[str] = field(default_factory=list)
@@ -114,14 +114,14 @@ class Layout:
         place = placement.read_placement(dataset, source, y, x).cropped(writer.region[y].start, writer.region[x].start)
         attributes = self.variables[source.path].attributes
         if place.crs:
-            self.crs[source.path] = place.crs
+            self.crs[source.path] = place.crs.definition
         if place.transform and (writer.region[y].start or writer.region[x].start):
             attributes |= {key: list(place.transform) for key in placement.TRANSFORMS if key in attributes}
         if mapping := placement.grid_mapping(dataset, source):
             attributes.setdefault("grid_mapping", mapping.name)
             if writer.region[y].start or writer.region[x].start:
                 own = self.variables[mapping.path].attributes
-                own |= {key: value for key, value in place.attributes().items() if key in own}
+                own |= {key: value for key, value in placement.mapping_attributes(place).items() if key in own}
         elif place.crs and "_CRS" in attributes:
             mapping = placement.placing_variables(place, 1, 1, writer.purpose)[-1]
             path = posixpath.join(source.group, mapping.name)
@@ -159,7 +159,7 @@ class Layout:
         self.variables[writer.path] = writer.as_variable(level, dims, attributes | {notes.NOTES: writer.noted(dims)})
         self.groups[""].setdefault("Conventions", "CF-1.8")
         if writer.place.crs:
-            self.crs[writer.path] = writer.place.crs
+            self.crs[writer.path] = writer.place.crs.definition
 
     def chunks(self, variable: Variable) -> tuple[int, ...]:
         """The chunks in which a variable is stored."""

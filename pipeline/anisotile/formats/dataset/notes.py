@@ -4,11 +4,12 @@ import json
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
+from anisotile.formats import geotiff
 from anisotile.images.base import ImageInfo
-from anisotile.images.georeference import RPCS, Georeference
+from anisotile.images.georeference import Georeference
 from anisotile.images.metadata import ChannelDisplay, Metadata
 
 RECORD, NOTES = "anisotile", "anisotile_image"
@@ -36,7 +37,7 @@ def image_notes(info: ImageInfo, meta: Metadata) -> dict[str, Any]:
     if info.flags:
         notes["flags"] = sorted(info.flags)
     if meta.geo:
-        notes["geotiff"] = {"tags": meta.geo.tags, "items": meta.geo.items}
+        notes["geotiff"] = dict(zip(("tags", "items"), geotiff.encode(meta.geo), strict=True))
     return notes
 
 
@@ -57,7 +58,7 @@ def apply(attributes: dict[str, Any], meta: Metadata, calibration: bool) -> dict
         meta.time_step, meta.time_unit = notes["time_step"], notes["time_unit"]
         meta.channels = tuple(ChannelDisplay(**channel) for channel in notes["channels"])
     if geo := notes.get("geotiff"):
-        meta.geo = Georeference({int(code): v for code, v in geo["tags"].items()}, tuple(map(tuple, geo["items"])))
+        meta.geo = geotiff.decode({int(code): v for code, v in geo["tags"].items()}, map(tuple, geo["items"]))
     return {"record": record, "alpha": notes["alpha"]}
 
 
@@ -88,10 +89,7 @@ def apply_to_variable(attributes: dict[str, Any], meta: Metadata, shape: Sequenc
     if all(math.isclose(*pair, rel_tol=1e-6) for pair in sizes):
         meta.scale, meta.unit, meta.origin = noted.scale, noted.unit, noted.origin
     if noted.geo:
-        scaling, tags = meta.scaling, meta.geo.tags if meta.geo else {}
-        rpcs = {code: value for code, value in noted.geo.tags.items() if code == RPCS}
-        meta.geo = Georeference(tags | rpcs, noted.geo.items)
-        meta.set_scaling([scaling.get(band, (1, 0)) for band in range(max(scaling, default=-1) + 1)])
+        meta.geo = replace(meta.geo or Georeference(), rpcs=noted.geo.rpcs, items=noted.geo.items)
     return found
 
 

@@ -1,19 +1,18 @@
-"""Between a variable's coordinates and grid mapping, and the GeoTIFF tags in which we keep a place on the map."""
+"""Between a variable's coordinates and grid mapping, and a `Georeference`."""
 
-import io
 import json
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.formats.base.extras import how_to_install, import_extra, import_rasterio
+from anisotile.errors import InputError
+from anisotile.formats.base.extras import how_to_install, import_extra
 from anisotile.formats.dataset.model import Dataset, Variable
-from anisotile.images import georeference
+from anisotile.formats.geotiff.crs import from_definition, to_wkt
 from anisotile.images.cf import conventions, roles
-from anisotile.images.georeference import Georeference
+from anisotile.images.georeference import ControlPoint, Crs, Georeference
 from anisotile.images.metadata import LENGTHS, Metadata, unit_name
 
 MAX_COORDINATES = 10**7
@@ -22,39 +21,6 @@ USUAL_MAPPINGS = ("spatial_ref", "crs")
 #: Attributes of a variable itself that may hold its transform.
 TRANSFORMS = ("transform", "spatial:transform", "proj:transform")
 _MAP_AXES = ("projection_x_coordinate", "projection_x_angular_coordinate", "longitude", "grid_longitude")
-
-
-@dataclass(frozen=True)
-class Placement:
-    """A place on the map, in the terms that GDAL and CF share."""
-
-    #: WKT, or anything else that PROJ takes.
-    crs: str | None = None
-    #: As `Georeference.transform`, for the corners of pixels.
-    transform: tuple[float, ...] | None = None
-    #: The (row, column, x, y, z) of each control point.
-    points: list[tuple[float, ...]] = field(default_factory=list)
-
-    def cropped(self, y: int, x: int) -> "Placement":
-        points = [(row - y, column - x, *position) for row, column, *position in self.points]
-        if self.transform is None:
-            return Placement(self.crs, None, points)
-        a, b, c, d, e, f = self.transform
-        return Placement(self.crs, (a, b, c + a * x + b * y, d, e, f + d * x + e * y), points)
-
-    def attributes(self) -> dict[str, str]:
-        """The transform and the control points, as GDAL and rioxarray keep them in a grid mapping."""
-        if self.transform:
-            return {"GeoTransform": " ".join(repr(float(self.transform[i])) for i in (2, 0, 1, 5, 3, 4))}
-        features = [
-            {
-                "type": "Feature",
-                "properties": {"id": str(number), "info": "", "row": row, "col": column},
-                "geometry": {"type": "Point", "coordinates": list(position)},
-            }
-            for number, (row, column, *position) in enumerate(self.points, 1)
-        ]
-        return {"gcps": json.dumps({"type": "FeatureCollection", "features": features})} if features else {}
 
 
 def unpacked(coordinate: Variable | None) -> NDArray[np.float64] | None:
@@ -93,8 +59,8 @@ def is_on_map(across: Variable | None) -> bool:
     return bool(named or in_metres or roles.EAST.fullmatch(str(units)))
 
 
-def read_placement(dataset: Dataset, variable: Variable, y: int, x: int) -> Placement:
-    """Of a variable whose rows and columns are these axes."""
+def read_placement(dataset: Dataset, variable: Variable, y: int, x: int) -> Georeference:
+    """The place of a variable whose rows and columns are these axes. Its CRS has only the stated definition."""
     mapping = grid_mapping(dataset, variable)
     stated = mapping.attributes if mapping else {}
     crs = _crs(stated, variable.attributes, dataset.attributes())
@@ -103,7 +69,7 @@ def read_placement(dataset: Dataset, variable: Variable, y: int, x: int) -> Plac
     if down and across and (crs or transform or is_on_map(across)):
         factors = [_to_crs_unit(coordinate, stated, crs) for coordinate in (across, down)]
         transform = _fitted_transform(unpacked(across), unpacked(down), factors, transform)
-    return Placement(crs, transform, [] if transform else _control_points(stated))
+    return Georeference(Crs(crs) if crs else None, transform, () if transform else _control_points(stated))
 
 
 def _crs(mapping: dict[str, Any], *others: dict[str, Any]) -> str | None:
@@ -174,90 +140,58 @@ def _fitted_transform(
     return a, 0.0, c, 0.0, e, f
 
 
-def _control_points(mapping: dict[str, Any]) -> list[tuple[float, ...]]:
+def _control_points(mapping: dict[str, Any]) -> tuple[ControlPoint, ...]:
     """From the GeoJSON that rioxarray keeps."""
     if not (collection := mapping.get("gcps")):
-        return []
+        return ()
     features = (json.loads(collection) if isinstance(collection, str) else collection)["features"]
-    return [
-        (one["properties"]["row"], one["properties"]["col"], *(*one["geometry"]["coordinates"], 0)[:3])
-        for one in features
-    ]
+    places = (
+        (one["properties"]["row"], one["properties"]["col"], *one["geometry"]["coordinates"], 0) for one in features
+    )
+    return tuple(ControlPoint(*(float(number or 0) for number in place[:5])) for place in places)
 
 
-def set_georeference(meta: Metadata, place: Placement) -> None:
-    tags: dict[int, Any] = {}
-    if place.transform:
-        a, b, c, d, e, f = place.transform
-        if b or d or e > 0 or a < 0:
-            tags[georeference.MATRIX] = [a, b, 0.0, c, d, e, 0.0, f, *[0.0] * 7, 1.0]
-        else:
-            tags |= {georeference.PIXEL_SCALE: [a, -e, 0.0], georeference.TIEPOINTS: [0.0, 0.0, 0.0, c, f, 0.0]}
-    elif place.points:
-        rows = ((column, row, 0, x, y, z or 0) for row, column, x, y, z in place.points)
-        tags[georeference.TIEPOINTS] = [float(number) for row in rows for number in row]
-    if place.crs:
-        keys = _crs_keys(place.crs)
-        if isinstance(keys, str):
-            meta.extras["crs"] = keys
-        else:
-            tags |= keys
-    if tags:
-        meta.geo = Georeference(tags)
-
-
-@lru_cache(16)
-def _crs_keys(crs: str) -> dict[int, Any] | str:
-    """The tags of a GeoTIFF that GDAL writes in this CRS; or words for why there are none."""
-    import tifffile
-
-    from anisotile.formats import geotiff
-
+def set_georeference(meta: Metadata, place: Georeference) -> None:
+    """Give `meta` the place, with what PROJ knows of its CRS. A CRS that cannot be interpreted is noted as lost."""
+    crs = None
     try:
-        import rasterio
-    except ImportError:
-        return f"CRS (to keep it, {how_to_install('geo')})"
-    profile = {"driver": "GTiff", "width": 1, "height": 1, "count": 1, "dtype": "uint8"}
-    found = Metadata()
-    with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:
-        try:
-            known = rasterio.crs.CRS.from_user_input(crs)
-        except ValueError:
-            return "CRS, which PROJ does not understand"
-        memory.open(**profile, crs=known, transform=rasterio.Affine(2, 0, 0, 0, -2, 0)).close()
-        with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
-            geotiff.read_metadata(tiff.pages.first, found)
-    if not found.geo or found.geo.key(georeference.MODEL_KEY) is None:
-        return "CRS, which GeoTIFF cannot express (set it with gdal_edit -a_srs)"
-    codes = (georeference.KEYS, georeference.KEY_DOUBLES, georeference.KEY_TEXT)
-    return {code: value for code, value in found.geo.tags.items() if code in codes}
+        crs = from_definition(place.crs.definition) if place.crs else None
+    except InputError:
+        meta.extras["crs"] = f"CRS (to keep it, {how_to_install('geo')})"
+    except ValueError:
+        meta.extras["crs"] = "CRS, which PROJ does not understand"
+    if (place := replace(place, crs=crs)).is_on_map:
+        meta.geo = place
 
 
-def placement_of(geo: Georeference, purpose: str) -> Placement:
-    """Where GDAL puts a GeoTIFF with these tags."""
-    import tifffile
-
-    from anisotile.formats import geotiff
-
-    stream = io.BytesIO()
-    tifffile.imwrite(stream, np.zeros((1, 1), np.uint8), extratags=geotiff.tags(Georeference(geo.tags)))
-    with import_rasterio(purpose).MemoryFile(stream.getvalue()) as memory, memory.open() as file:
-        points, their_crs = file.gcps
-        crs = file.crs or their_crs
-        return Placement(
-            crs.to_wkt() if crs else None,
-            tuple(file.transform)[:6] if geo.transform else None,
-            [(one.row, one.col, one.x, one.y, one.z) for one in points],
-        )
+def as_written(geo: Georeference, purpose: str) -> Georeference:
+    """What a grid mapping can hold of a georeference, with the CRS as WKT."""
+    wkt = to_wkt(geo, purpose)
+    return Georeference(Crs(wkt) if wkt else None, geo.transform, geo.control_points)
 
 
-def placing_variables(place: Placement, height: int, width: int, purpose: str) -> list[Variable]:
+def mapping_attributes(place: Georeference) -> dict[str, str]:
+    """The transform and the control points, as GDAL and rioxarray keep them in a grid mapping."""
+    if place.transform:
+        return {"GeoTransform": " ".join(repr(float(place.transform[i])) for i in (2, 0, 1, 5, 3, 4))}
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"id": str(number), "info": "", "row": row, "col": column},
+            "geometry": {"type": "Point", "coordinates": list(position)},
+        }
+        for number, (row, column, *position) in enumerate(place.control_points, 1)
+    ]
+    return {"gcps": json.dumps({"type": "FeatureCollection", "features": features})} if features else {}
+
+
+def placing_variables(place: Georeference, height: int, width: int, purpose: str) -> list[Variable]:
     """The grid mapping `spatial_ref` as rioxarray writes it, and `y` and `x` unless the grid is rotated."""
     mapping: dict[str, Any] = {}
     axes: dict[str, dict[str, Any]] = {"Y": {"axis": "Y"}, "X": {"axis": "X"}}
     if place.crs:
-        crs = import_extra("pyproj", "geo", purpose).CRS(place.crs)
-        mapping = crs.to_cf() | {"crs_wkt": place.crs, "spatial_ref": place.crs}
+        crs = import_extra("pyproj", "geo", purpose).CRS(wkt := place.crs.definition)
+        mapping = crs.to_cf() | {"crs_wkt": wkt, "spatial_ref": wkt}
         axes |= {axis["axis"]: axis for axis in crs.cs_to_cf() if axis.get("axis") in axes}
     coordinates = []
     if place.transform:
@@ -265,4 +199,4 @@ def placing_variables(place: Placement, height: int, width: int, purpose: str) -
         for name, length, step, start in () if b or d else (("y", height, e, f), ("x", width, a, c)):
             centres = start + step * (np.arange(length) + 0.5)
             coordinates.append(Variable.of(name, (name,), centres, **axes[name.upper()]))
-    return [*coordinates, Variable.of(USUAL_MAPPINGS[0], (), np.int32(0), **mapping, **place.attributes())]
+    return [*coordinates, Variable.of(USUAL_MAPPINGS[0], (), np.int32(0), **mapping, **mapping_attributes(place))]

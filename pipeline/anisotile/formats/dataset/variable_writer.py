@@ -17,6 +17,7 @@ from anisotile.formats.dataset.description import CHANNEL_NAMES, Origin
 from anisotile.formats.dataset.model import Variable
 from anisotile.images.base import Image, Region
 from anisotile.images.cf import conventions
+from anisotile.images.georeference import Georeference
 
 _DIMENSIONS = {"T": "time", "C": "channel", "S": "band", "Z": "z", "Y": "y", "X": "x", "Q": "plane"}
 _TAKEN = (*_DIMENSIONS.values(), "sample", "band_name", "channel_name", *placement.USUAL_MAPPINGS)
@@ -35,11 +36,11 @@ class VariableWriter(FileWriter):
         self.order = sorted(range(len(axes)), key=lambda axis: 0 if self.origin else "YX".find(axes[axis]))
         self.keeps_order = self.order == sorted(self.order)
         self.path = self.path_of(source)
-        self.place = placement.Placement()
+        self.place = Georeference()
         if self.origin:
             self.keeps = (*self.keeps, "dataset", "crs")
-        elif self.meta.geo and self.meta.geo.tags:
-            self.place = placement.placement_of(self.meta.geo, self.purpose)
+        elif self.meta.geo and self.meta.geo.is_on_map:
+            self.place = placement.as_written(self.meta.geo, self.purpose)
             # Or a missing library would be found only after the run.
             placement.placing_variables(self.place, 1, 1, self.purpose)
         if not self.origin and len(set(conventions.band_scalings(self.info, self.meta))) > 1:
@@ -95,7 +96,7 @@ class VariableWriter(FileWriter):
         attributes = conventions.declaring(meta.native.get("zarr", {}), info, meta) | self._declared()
         beside = []
         for dim, letter, length in zip(dims, info.axes, info.shape, strict=True):
-            if letter in meta.scale and not (letter in "YX" and meta.geo and meta.geo.tags):
+            if letter in meta.scale and not (letter in "YX" and meta.geo and meta.geo.is_on_map):
                 centres = meta.origin.get(letter, 0.0) + meta.scale[letter] * np.arange(length)
                 beside.append(Variable.of(dim, (dim,), centres, **({"units": meta.unit} if meta.unit else {})))
             elif letter == "T" and "dates" in meta.native:
@@ -108,7 +109,7 @@ class VariableWriter(FileWriter):
             if letter in "CS" and length == info.channels and any(channel.name for channel in meta.channels):
                 labels = np.array([channel.name or "" for channel in meta.channels], object)
                 beside.append(Variable.of(CHANNEL_NAMES.format(dim), (dim,), labels))
-        if self.place != placement.Placement():
+        if self.place.is_on_map:
             beside += placement.placing_variables(self.place, info.length("Y"), info.length("X"), self.purpose)
             attributes["grid_mapping"] = beside[-1].name
         if auxiliary := [one.name for one in beside if one.dims != (one.name,)]:

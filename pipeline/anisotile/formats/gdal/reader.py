@@ -1,13 +1,11 @@
 """Whatever else GDAL opens, through rasterio: VRT, JPEG 2000, and files that are placed by sidecars."""
 
-import io
 import os
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tifffile
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError, Notice
@@ -16,20 +14,50 @@ from anisotile.formats.base.extras import import_rasterio
 from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.gdal.classes import named_classes
 from anisotile.formats.gdal.datasets import Datasets
+from anisotile.formats.geotiff.crs import from_definition
 from anisotile.images.base import Region
+from anisotile.images.georeference import ControlPoint, GdalItem, Georeference
 from anisotile.images.grid import Need
 from anisotile.redaction import redacted
 from anisotile.storage.location import Damage, Location
+
+#: Metadata that GDAL keeps in a GeoTIFF's tags, and not among its items.
+_NO_ITEM = re.compile(r"AREA_OR_POINT$|TIFFTAG_")
 
 
 class NotOpened(Damage):
     """GDAL has no driver that opens the file."""
 
 
-def _has_crs_keys(rasterio: Any, memory: Any) -> bool:
-    """GDAL puts a CRS that GeoTIFF has no keys for in a sidecar, which a copy of the bytes lacks."""
-    with rasterio.MemoryFile(bytes(memory.getbuffer())) as alone, alone.open() as dataset:
-        return bool(dataset.crs)
+def _georeference(dataset: Any) -> Georeference:
+    transform = None if dataset.transform.is_identity else tuple(dataset.transform)[:6]
+    points, points_crs = ([], None) if transform else dataset.gcps
+    crs = points_crs if points else dataset.crs
+    items: list[GdalItem] = []
+    for band in (0, *dataset.indexes):
+        sample = {"sample": str(band - 1)} if band else {}
+        items += [({"name": key} | sample, text) for key, text in dataset.tags(band).items() if not _NO_ITEM.match(key)]
+    for role, values in (("unittype", dataset.units), ("description", dataset.descriptions)):
+        items += [
+            ({"name": role.upper(), "sample": str(i), "role": role}, text) for i, text in enumerate(values) if text
+        ]
+    pairs = enumerate(zip(dataset.scales, dataset.offsets, strict=True))
+    return Georeference(
+        from_definition(crs.to_wkt()) if crs else None,
+        transform,
+        tuple(ControlPoint(one.row, one.col, one.x, one.y, one.z or 0.0) for one in points),
+        _rpc_numbers(dataset.rpcs) if dataset.rpcs else (),
+        pixel_is_point=dataset.tags().get("AREA_OR_POINT", "").lower() == "point",
+        scaling={band: pair for band, pair in pairs if pair != (1, 0) and np.isfinite(pair).all()},
+        items=tuple(filter(geotiff.is_carried_over, items)),
+    )
+
+
+def _rpc_numbers(rpcs: Any) -> tuple[float, ...]:
+    errors = [-1.0 if error is None else error for error in (rpcs.err_bias, rpcs.err_rand)]
+    axes = ("line", "samp", "lat", "long", "height")
+    ranges = [getattr(rpcs, f"{axis}_{kind}") for kind in ("off", "scale") for axis in axes]
+    return (*errors, *ranges, *rpcs.line_num_coeff, *rpcs.line_den_coeff, *rpcs.samp_num_coeff, *rpcs.samp_den_coeff)
 
 
 def _full_palette(table: NDArray[np.uint8], dtype: np.dtype[Any]) -> NDArray[np.uint16]:
@@ -72,7 +100,8 @@ class GdalReader(Reader):
             self.datasets.choose(list(pages)[page])
         with self.datasets.one() as dataset:
             self._describe(dataset, axes)
-            self._read_metadata(dataset)
+            if self.placed or any(dataset.descriptions) or set(dataset.scales) != {1} or any(dataset.offsets):
+                geotiff.set_georeference(self.meta, _georeference(dataset), dataset.count)
             self.sources = [path for path in dataset.files if not path.startswith("/vsi")]
         if given and not given.opaque:
             self.sources = list(dict.fromkeys([self.file.path, *filter(os.path.exists, self.sources)]))
@@ -132,31 +161,6 @@ class GdalReader(Reader):
             has_mask=self.one_mask or not same_nodata,
         )
         self.check_decodable(int(np.prod(self.info.chunks)) * dtype.itemsize)
-
-    def _read_metadata(self, dataset: Any) -> None:
-        """Have GDAL write a GeoTIFF of one pixel, and take its tags."""
-        if not (self.placed or any(dataset.descriptions) or set(dataset.scales) != {1} or any(dataset.offsets)):
-            return
-        profile = {"driver": "GTiff", "width": 1, "height": 1, "count": dataset.count, "dtype": "uint8"}
-        if not dataset.transform.is_identity:
-            profile |= {"crs": dataset.crs, "transform": dataset.transform}
-        elif dataset.gcps[0]:
-            profile |= {"gcps": dataset.gcps[0], "crs": dataset.gcps[1] or self.rasterio.crs.CRS()}
-        else:
-            profile["crs"] = dataset.crs
-        with self.rasterio.MemoryFile() as memory:
-            with memory.open(**profile, rpcs=dataset.rpcs, photometric="minisblack") as copy:
-                copy.scales, copy.offsets = dataset.scales, dataset.offsets
-                for band in (0, *dataset.indexes):
-                    tags = {key: value for key, value in dataset.tags(band).items() if key not in ("bidx", "ns")}
-                    copy.update_tags(band, **tags)
-                for band, text, unit in zip(dataset.indexes, dataset.descriptions, dataset.units, strict=True):
-                    copy.set_band_description(band, text or "")
-                    copy.set_band_unit(band, unit or "")
-            if dataset.crs and not _has_crs_keys(self.rasterio, memory):
-                self.meta.extras["crs"] = "CRS, which GeoTIFF cannot express (set it with gdal_edit -a_srs)"
-            with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
-                geotiff.read_metadata(tiff.pages.first, self.meta)
 
     def _read(self, region: Region, masks: bool) -> NDArray[Any]:
         parts = dict(zip(self.info.axes, region, strict=True))

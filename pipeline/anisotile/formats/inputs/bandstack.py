@@ -77,18 +77,20 @@ class BandStackReader(StackReader):
         """The model's place and its items on the whole scene, with each file's items on its bands."""
         geo = self.model.meta.geo
         items = [item for item in geo.items if "sample" not in item[0]] if geo else []
+        scaling: dict[int, tuple[float, float]] = {}
         for number, plane in enumerate(self._planes):
+            scaling |= {number * each + band: pair for band, pair in plane.meta.scaling.items() if band < each}
             for attributes, value in plane.meta.geo.items if plane.meta.geo else ():
                 sample = attributes.get("sample", "")
                 if sample.isdecimal() and int(sample) < each and attributes.get("role") not in _RENEWED:
                     items.append((attributes | {"sample": str(number * each + int(sample))}, value))
-        if not geo and not items:
+        if not (geo or items or scaling):
             return None
         for band in range(len(self._planes) * each):
             items.append(
                 ({"name": "DESCRIPTION", "sample": str(band), "role": "description"}, self._names[band // each])
             )
-        return Georeference(geo.tags if geo else {}, tuple(items))
+        return replace(geo or Georeference(), scaling=scaling, items=tuple(items))
 
     def fill_from(self, plane: Reader, needs: Sequence[Need]) -> None:
         if plane.info.dtype == self.info.dtype:

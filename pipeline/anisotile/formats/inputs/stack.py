@@ -246,5 +246,5 @@ def _likeness(plane: Reader) -> list[tuple[str, object]]:
         ("nodata value", plane.meta.nodata),
         ("a mask or alpha:", "yes" if info.has_mask or info.alpha is not None else "no"),
         ("the geotransform", geo and geo.transform),
-        ("the scale and offset", geo and (geo.band_values("scale"), geo.band_values("offset"))),
+        ("the scale and offset", geo and geo.scaling),
     ]

@@ -19,7 +19,7 @@ class ZarrWriter(FileWriter):
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         super().__init__(path, source, region, options)
-        if (self.meta.geo and self.meta.geo.tags) or "dataset" in self.meta.extras:
+        if (self.meta.geo and self.meta.geo.is_on_map) or "dataset" in self.meta.extras:
             self.remarks = [
                 Notice(
                     "plain-zarr", "For a zarr whose coordinates and CRS xarray and GDAL see, set write.dataset: true."

@@ -37,7 +37,7 @@ _FEW_CODES, _SOME_CODES, _MOST_CODES = 16, 64, 4096
 def find_flags(image: Image, meta: Metadata) -> frozenset[int]:
     info = image.info
     declared = declared_flags(info, meta) & set(info.diffused_channels)
-    mapped = bool(meta.geo and meta.geo.tags)
+    mapped = bool(meta.geo and meta.geo.is_on_map)
     others = sorted(set(info.diffused_channels) - declared - meta.scaling.keys())
     hints = {channel: hint for channel in others if (hint := _hint(channel, info, meta, mapped))}
     # Some programs call any band of integers thematic, so that too counts only as a name does.

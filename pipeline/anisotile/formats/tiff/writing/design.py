@@ -50,7 +50,7 @@ class Design:
         #: Whether the file is laid out for ImageJ, and whether it is in ImageJ's form for more than 4 GB:
         #: one page, after whose pixels those of the others follow.
         self.for_imagej = self.one_page = False
-        others = kind or is_slide or (meta.geo and meta.geo.tags) or self.pyramid or not self._fits_classic()
+        others = kind or is_slide or (meta.geo and meta.geo.is_on_map) or self.pyramid or not self._fits_classic()
         native = "imagej" in meta.native and not (kind or named_ome)
         if options.tiled is False or (options.tiled == "auto" and (native or not others)):
             self._suit_imagej(asked=native or options.tiled is False or not named_ome)
@@ -79,7 +79,7 @@ class Design:
     def _has_named_bands(self) -> bool:
         """Whether the samples are planes with names of their own, which OME-XML has only for channels."""
         info, meta = self.info, self.meta
-        mapped = meta.geo and meta.geo.tags
+        mapped = meta.geo and meta.geo.is_on_map
         plain = not (meta.rgb or mapped or info.alpha is not None or {"ome", "photometric"} & set(meta.native))
         return plain and info.axes == "SYX" and len({channel.name for channel in meta.channels}) > 1
 

@@ -94,7 +94,7 @@ def resolution(meta: Metadata) -> dict[str, Any]:
 
 
 def _calibrated(meta: Metadata) -> bool:
-    return {"Y", "X"} <= set(meta.scale) and not (meta.geo and meta.geo.tags)
+    return {"Y", "X"} <= set(meta.scale) and not (meta.geo and meta.geo.is_on_map)
 
 
 def description(layout: Layout, meta: Metadata, raw: bool) -> list[Tag]:

@@ -18,6 +18,7 @@ from anisotile.formats.assembly.writer import Assembly, SingleFileWriter
 from anisotile.formats.base.tags import Tag
 from anisotile.formats.base.writer import Sink, StoredLevel
 from anisotile.formats.chunks.levels import ZarrLevel
+from anisotile.formats.geotiff.crs import fits_geotiff
 from anisotile.formats.tiff import lab
 from anisotile.formats.tiff.metadata import imagej, tags
 from anisotile.formats.tiff.writing import hyperstack, omexml, slide
@@ -84,6 +85,9 @@ class TiffWriter(SingleFileWriter):
         super().__init__(path, source, region, options)
         self.design = design = Design(self.info, self.meta, options, self.fixed_kind, named_ome)
         self.kind, self.layout, self.codec, self.remarks = design.kind, design.layout, design.codec, design.notices
+        if self.meta.geo and not fits_geotiff(self.meta.geo.crs):
+            lost = "CRS, which GeoTIFF cannot express (set it with gdal_edit -a_srs)"
+            self.meta.extras = self.meta.extras | {"crs": lost}
         if design.pyramid:
             self.add_pyramid()
         self.keeps, self.lossy = self._kept(), self.codec.compression == "jpeg"
