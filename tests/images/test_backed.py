@@ -9,7 +9,7 @@ from anisotile.errors import InputError
 from anisotile.formats.base import backed
 from anisotile.formats.base.extras import import_extra
 from anisotile.formats.base.reader import Request
-from anisotile.images.grid import empty_needs, overlaps
+from anisotile.images.grid import empty_targets, overlaps
 from anisotile.storage.location import Location
 
 PIXELS = np.arange(5 * 23 * 31, dtype=">u2").reshape(5, 23, 31)
@@ -45,16 +45,16 @@ def test_any_regions_are_read_a_bounded_block_at_a_time(regions, chunks):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(backed, "BLOCK_BYTES", 600)
         reader = reader_of(Watched(), chunks)
-    needs = empty_needs(regions, reader.info.dtype)
-    reader.fill(needs)
-    for result, region in needs:
+    targets = empty_targets(regions, reader.info.dtype)
+    reader.fill(targets)
+    for result, region in targets:
         np.testing.assert_array_equal(result, PIXELS[region])
     assert max(PIXELS[region].size for region in reader.array.asked) <= max(300, np.prod(chunks or 1))
 
 
 def test_regions_that_share_a_chunk_decode_it_once():
     reader = reader_of(Watched(), (1, 23, 31))
-    reader.fill(empty_needs([(slice(1, 3), slice(y, y + 4), slice(0, 9)) for y in (0, 8, 16)], reader.info.dtype))
+    reader.fill(empty_targets([(slice(1, 3), slice(y, y + 4), slice(0, 9)) for y in (0, 8, 16)], reader.info.dtype))
     decoded = [index for region in reader.array.asked for index, _, _ in overlaps(region, (1, 23, 31))]
     assert decoded == [(1, 0, 0), (2, 0, 0)]
 

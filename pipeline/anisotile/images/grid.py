@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from anisotile.images.base import Region
 
 Index = tuple[int, ...]
-#: A view of a result, and the part of a chunk that fills it.
-Need = tuple[NDArray[Any], Region]
+#: An array to read into, and the region of the image or chunk that fills it.
+ReadTarget = tuple[NDArray[Any], Region]
 T = TypeVar("T")
 _LISTED = 2**14
 
@@ -60,16 +60,16 @@ def overlaps(region: Region, chunks: Sequence[int]) -> Iterator[tuple[Index, Reg
         yield index, in_chunk, in_region
 
 
-def needs_by_chunk(needs: Iterable[Need], chunks: Sequence[int]) -> dict[Index, list[Need]]:
+def targets_by_chunk(targets: Iterable[ReadTarget], chunks: Sequence[int]) -> dict[Index, list[ReadTarget]]:
     """Split needs of a whole array into needs of its chunks."""
-    found: dict[Index, list[Need]] = {}
-    for result, region in needs:
+    found: dict[Index, list[ReadTarget]] = {}
+    for result, region in targets:
         for index, in_chunk, in_region in overlaps(region, chunks):
             found.setdefault(index, []).append((result[in_region], in_chunk))
     return found
 
 
-def empty_needs(regions: Sequence[Region], dtype: np.dtype[Any]) -> list[Need]:
+def empty_targets(regions: Sequence[Region], dtype: np.dtype[Any]) -> list[ReadTarget]:
     return [(np.empty(shape_of(region), dtype), region) for region in regions]
 
 

@@ -15,7 +15,7 @@ T = TypeVar("T")
 #: The pause before each further attempt, in seconds.
 PAUSES = (0.2, 0.5, 1.0, 2.0, 4.0)
 _GARBLED_UPLOAD = ("IncompleteBody", "BadDigest")
-_lent: ContextVar[dict[str, Any] | None] = ContextVar("aws_settings", default=None)
+_client_settings: ContextVar[dict[str, Any] | None] = ContextVar("aws_settings", default=None)
 
 
 def is_remote(path: str) -> bool:
@@ -29,17 +29,17 @@ def is_web(path: str) -> bool:
 @contextmanager
 def using_aws_settings(settings: dict[str, Any]) -> Iterator[None]:
     """Make this thread take a client's `aws_settings` for its own."""
-    token = _lent.set(settings)
+    token = _client_settings.set(settings)
     try:
         yield
     finally:
-        _lent.reset(token)
+        _client_settings.reset(token)
 
 
 def aws_settings() -> dict[str, Any]:
     """s3fs options for GDAL's environment variables. They hold no secret, so they can travel to workers."""
-    if lent := _lent.get():
-        return lent
+    if settings := _client_settings.get():
+        return settings
 
     def switch(name: str, default: str) -> bool:
         return (os.environ.get(name) or default).upper() not in ("NO", "FALSE", "OFF", "0")

@@ -207,8 +207,8 @@ class Assembly:
     def threads(self, bytes_each: int) -> int:
         """How many pieces of this size can be worked on at once, beside the chunk that each must decode."""
         info = self.levels[0].info
-        need = 4 * bytes_each + 2 * math.prod(info.chunks) * info.dtype.itemsize
-        return max(1, min(self.workers, self.memory // need - 1))
+        thread_bytes = 4 * bytes_each + 2 * math.prod(info.chunks) * info.dtype.itemsize
+        return max(1, min(self.workers, self.memory // thread_bytes - 1))
 
     def write_raw(
         self,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from anisotile.formats.base.reader import Reader
 from anisotile.images.base import Region
-from anisotile.images.grid import Need, block_shape, needs_by_chunk, shape_of, shifted
+from anisotile.images.grid import ReadTarget, block_shape, shape_of, shifted, targets_by_chunk
 from anisotile.images.limits import check_chunks
 from anisotile.storage.location import Damage
 
@@ -52,19 +52,19 @@ class ArrayReader(Reader):
         """The pixels of a region, with every axis kept. The lock is held."""
         return np.asarray(self.array[region])
 
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         def read(region: Region) -> NDArray[Any]:
             with self._lock:
                 return self.read(region)
 
-        fill_in_blocks(read, needs, self.info.chunks, self._block)
+        fill_in_blocks(read, targets, self.info.chunks, self._block)
 
 
 def fill_in_blocks(
-    read: Callable[[Region], NDArray[Any]], needs: Sequence[Need], chunks: Sequence[int], block: Sequence[int]
+    read: Callable[[Region], NDArray[Any]], targets: Sequence[ReadTarget], chunks: Sequence[int], block: Sequence[int]
 ) -> None:
     """Copy regions of an array that `read` decodes in `chunks`, asking for no more than a block at a time."""
-    for index, parts in sorted(needs_by_chunk(needs, block).items()):
+    for index, parts in sorted(targets_by_chunk(targets, block).items()):
         place = tuple(slice(i * size, (i + 1) * size) for i, size in zip(index, block, strict=True))
         for box, group in _gathered(parts, chunks):
             pixels = read(shifted(box, place))
@@ -75,17 +75,17 @@ def fill_in_blocks(
                 result[...] = pixels[shifted(region, corner)]
 
 
-def _gathered(needs: list[Need], chunks: Sequence[int]) -> list[tuple[Region, list[Need]]]:
-    """The box round all the needs; or each need alone, if that touches fewer chunks."""
+def _gathered(targets: list[ReadTarget], chunks: Sequence[int]) -> list[tuple[Region, list[ReadTarget]]]:
+    """The box round all the targets; or each target alone, if that touches fewer chunks."""
 
     def touched(region: Region) -> int:
         return math.prod(-(-part.stop // size) - part.start // size for part, size in zip(region, chunks, strict=True))
 
-    regions = [region for _, region in needs]
+    regions = [region for _, region in targets]
     box = tuple(
         slice(min(part.start for part in parts), max(part.stop for part in parts))
         for parts in zip(*regions, strict=True)
     )
     if touched(box) <= sum(map(touched, regions)):
-        return [(box, needs)]
-    return [(need[1], [need]) for need in needs]
+        return [(box, targets)]
+    return [(target[1], [target]) for target in targets]

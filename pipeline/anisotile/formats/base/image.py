@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.reader import Reader, Request
 from anisotile.images.base import Image, ImageInfo, Region, either
-from anisotile.images.grid import empty_needs, sample_windows
+from anisotile.images.grid import empty_targets, sample_windows
 from anisotile.images.meaning.windows import channel_region
 from anisotile.images.metadata import Metadata
 from anisotile.images.series import SeriesList
@@ -80,10 +80,10 @@ class ReaderSource:
         return [self._kept[region] for region in regions]
 
     def _decode(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
-        needs = empty_needs(regions, self.reader.info.dtype)
+        targets = empty_targets(regions, self.reader.info.dtype)
         with reading(self.request.name):
-            self.reader.fill([need for need in needs if need[0].size])
-        return [result for result, _ in needs]
+            self.reader.fill([target for target in targets if target[0].size])
+        return [result for result, _ in targets]
 
 
 class FileImage(Image):

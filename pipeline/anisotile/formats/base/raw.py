@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from anisotile.formats.base.reader import Reader
 from anisotile.images.base import Region
-from anisotile.images.grid import Need, block_shape, replaced
+from anisotile.images.grid import ReadTarget, block_shape, replaced
 from anisotile.storage.location import REQUEST_BYTES, Damage, Location
 from anisotile.storage.packed import Unpacked
 from anisotile.storage.threads import in_order
@@ -24,7 +24,7 @@ def fill_raw(
     offset: int,
     shape: Sequence[int],
     dtype: np.dtype[Any],
-    needs: Sequence[Need],
+    targets: Sequence[ReadTarget],
     padded: Sequence[int] | None = None,
 ) -> None:
     """Copy regions of the C-ordered array at `offset`, with a few megabytes of it in memory at a time.
@@ -56,7 +56,7 @@ def fill_raw(
     def start_of(region: Region) -> int:
         return offset + sum(int(part.start) * step for part, step in zip(region, strides, strict=True))
 
-    work = (piece for result, region in needs if result.size for piece in pieces(result, start_of(region)))
+    work = (piece for result, region in targets if result.size for piece in pieces(result, start_of(region)))
     for _ in in_order(copy, work, file.threads(REQUEST_BYTES)):
         pass
 
@@ -83,7 +83,7 @@ class RawReader(Reader):
         if (end := offset + self.info.nbytes) > self.file.size:
             raise Damage(f"its header promises {end:,} bytes, but the file has {self.file.size:,}")
 
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         if self.order.step < 0:
-            needs = [(result.T, region[::-1]) for result, region in needs]
-        fill_raw(self.file, self.offset, self.info.shape[self.order], self.stored_dtype, needs)
+            targets = [(result.T, region[::-1]) for result, region in targets]
+        fill_raw(self.file, self.offset, self.info.shape[self.order], self.stored_dtype, targets)

@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError, Notice, format_bytes
-from anisotile.formats.base.diagnosis import reading as reading
 from anisotile.formats.base.gdal_names import GdalName
 from anisotile.images.base import Image, ImageInfo, Region
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.images.limits import check_chunks, check_header
 from anisotile.images.metadata import Metadata
 from anisotile.images.series import ALL, Choice, SeriesList, SharedWork
@@ -88,7 +87,7 @@ class Reader(ABC):
         self.added_mask: Callable[[Region], NDArray[np.bool_]] | None = None
 
     @abstractmethod
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         """Copy each region into its array."""
 
     def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
@@ -210,11 +209,3 @@ def check_dtype(name: str, dtype: np.dtype[Any]) -> None:
         raise InputError(f"{name} is a 1-bit image, which has no grey levels to denoise. Use the one it was made from.")
     if dtype.kind not in "uif" or dtype.itemsize > 8:
         raise InputError(f"{name} holds values of type {dtype}. Convert them to integers or floats first.")
-
-
-def refuse_labels(name: str) -> InputError:
-    return InputError(
-        f"{name} holds class labels with a colour palette, and a mean of labels means nothing. "
-        "Denoise the image that was classified instead, or, if this is a scanned map, expand it first with "
-        "gdal_translate -expand rgb."
-    )

@@ -19,7 +19,16 @@ from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.reader import check_dtype
 from anisotile.formats.chunks.codecs import Codec, Fetch, checksum, codec_v2, codec_v3, without_checksum
 from anisotile.images.base import Region
-from anisotile.images.grid import Index, Need, chunk_counts, lazy_product, needs_by_chunk, overlaps, region_of, shape_of
+from anisotile.images.grid import (
+    Index,
+    ReadTarget,
+    chunk_counts,
+    lazy_product,
+    overlaps,
+    region_of,
+    shape_of,
+    targets_by_chunk,
+)
 from anisotile.storage.changes import FileState, file_states, listed_states, local_states
 from anisotile.storage.checksums import file_checksum
 from anisotile.storage.location import Bytes, Damage, Location, writing
@@ -111,14 +120,14 @@ class ZarrArray:
     def key(self, index: Index) -> str:
         return self.prefix + self.separator.join(map(str, index))
 
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         if self.codec is None:
             with parsing_with("zarr"):
-                for result, region in needs:
+                for result, region in targets:
                     result[...] = self._library_array[region]
             self._check_still_there()
             return
-        by_file = needs_by_chunk(needs, self.unit)
+        by_file = targets_by_chunk(targets, self.unit)
         threads = min(len(by_file), self.folder.threads(self.codec.nbytes * (4 if self.sharding else 1)))
         if not all(list(in_order(self._fill_from_file, by_file.items(), threads))):
             self._check_still_there()
@@ -133,34 +142,34 @@ class ZarrArray:
                 "new place."
             ) from None
 
-    def _fill_from_file(self, item: tuple[Index, list[Need]]) -> bool:
+    def _fill_from_file(self, item: tuple[Index, list[ReadTarget]]) -> bool:
         """Returns whether there was such a file."""
         assert self.codec
-        key, needs = self.key(item[0]), item[1]
+        key, targets = self.key(item[0]), item[1]
         with _naming(key):
             for file in self.places(key):
                 try:
                     if self.sharding:
-                        self._fill_from_shard(file, item[0], needs)
+                        self._fill_from_shard(file, item[0], targets)
                     else:
-                        self.codec.fill(file.read, needs, seekable=not file.remote)
+                        self.codec.fill(file.read, targets, seekable=not file.remote)
                     return True
                 except FileNotFoundError:
                     if not file.remote and os.path.islink(file.path):
                         raise Damage("it is a link to a file that is not there") from None
-            self._fill_absent(item[0], needs)
+            self._fill_absent(item[0], targets)
         return False
 
-    def _fill_absent(self, file: Index, needs: Sequence[Need]) -> None:
+    def _fill_absent(self, file: Index, targets: Sequence[ReadTarget]) -> None:
         if self.check_absent:
             rows = zip(file, self.unit, self.shape, strict=True)
             self.check_absent(tuple(slice(i * size, min((i + 1) * size, length)) for i, size, length in rows))
         elif self.complete:
             raise Damage("it is missing")
-        for result, _ in needs:
+        for result, _ in targets:
             result[...] = self.fill_value
 
-    def _fill_from_shard(self, file: Location, place: Index, needs: Sequence[Need]) -> None:
+    def _fill_from_shard(self, file: Location, place: Index, targets: Sequence[ReadTarget]) -> None:
         assert self.codec
         assert self.sharding
         counts = chunk_counts(self.unit, self.chunks)
@@ -169,7 +178,7 @@ class ZarrArray:
         data = memoryview(file.read(0, size) if self.sharding.get("index_location") == "start" else file.read(-size))
         table = np.frombuffer(without_checksum(data) if checked else data, "<u8").reshape(*counts, 2)
         stored = []
-        for index, parts in needs_by_chunk(needs, self.chunks).items():
+        for index, parts in targets_by_chunk(targets, self.chunks).items():
             start, length = table[index].tolist()
             if start == length == ABSENT:
                 self._fill_absent(place, parts)

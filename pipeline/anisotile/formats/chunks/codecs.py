@@ -16,7 +16,7 @@ import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.storage.location import Bytes, Damage
 
 #: Gives the bytes from a start to a stop within one stored chunk; with no stop, the rest of it.
@@ -67,7 +67,7 @@ class Codec:
         data: Any = chunk.reshape(-1).view(np.uint8).data
         return gzip.compress(data, self.options["level"], mtime=0) if self.compressor else data
 
-    def fill(self, fetch: Fetch, needs: Sequence[Need], seekable: bool) -> None:
+    def fill(self, fetch: Fetch, targets: Sequence[ReadTarget], seekable: bool) -> None:
         """Copy parts of one chunk. Of an uncompressed one, no more is fetched than they span.
 
         `seekable` says that a small fetch costs less than one of the whole chunk.
@@ -76,10 +76,10 @@ class Codec:
         step = self.dtype.itemsize
         for axis in reversed(self.order):
             strides[axis], step = step, step * self.shape[axis]
-        starts = [sum(p.start * s for p, s in zip(part, strides, strict=True)) for _, part in needs]
-        lasts = [sum((p.stop - 1) * s for p, s in zip(part, strides, strict=True)) for _, part in needs]
+        starts = [sum(p.start * s for p, s in zip(part, strides, strict=True)) for _, part in targets]
+        lasts = [sum((p.stop - 1) * s for p, s in zip(part, strides, strict=True)) for _, part in targets]
         data, offset = self._decode(fetch, min(starts), max(lasts) + self.dtype.itemsize, seekable)
-        for (result, _), start in zip(needs, starts, strict=True):
+        for (result, _), start in zip(targets, starts, strict=True):
             result[...] = np.ndarray(result.shape, self.dtype, data, start - offset, strides)
 
     def _decode(self, fetch: Fetch, start: int, stop: int, seekable: bool) -> tuple[Any, int]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.formats.base.reader import reading
+from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.array import INDEX_CODECS, ZarrArray
 from anisotile.images.base import ImageInfo, Region
-from anisotile.images.grid import Need, empty_needs, shape_of
+from anisotile.images.grid import ReadTarget, empty_targets, shape_of
 from anisotile.storage.location import Location, writing
 
 #: For each value of `write.compression`, the codec's name and settings.
@@ -73,7 +73,7 @@ class ZarrLevel(StoredLevel):
         self.info = info
         self.array = ZarrArray(folder, document, complete=True)
 
-    def stored(self, pixels: NDArray[Any], region: Region) -> Iterator[Need]:
+    def stored(self, pixels: NDArray[Any], region: Region) -> Iterator[ReadTarget]:
         """Views of the pixels of a region, each with its place in the stored array."""
         yield pixels, region
 
@@ -81,10 +81,10 @@ class ZarrLevel(StoredLevel):
         return self.read_many([region])[0]
 
     def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
-        needs = empty_needs(regions, self.info.dtype)
+        targets = empty_targets(regions, self.info.dtype)
         with reading(str(self.array.folder), DAMAGED_WORK):
-            self.array.fill([part for need in needs if need[0].size for part in self.stored(*need)])
-        return [result for result, _ in needs]
+            self.array.fill([part for target in targets if target[0].size for part in self.stored(*target)])
+        return [result for result, _ in targets]
 
     def write(self, region: Region, pixels: NDArray[Any]) -> dict[Location, int]:
         if pixels.shape != shape_of(region):
@@ -112,7 +112,7 @@ class RegroupedLevel(ZarrLevel):
         super().__init__(folder, info, document)
         self.groups, self.kept = groups, kept
 
-    def stored(self, pixels: NDArray[Any], region: Region) -> Iterator[Need]:
+    def stored(self, pixels: NDArray[Any], region: Region) -> Iterator[ReadTarget]:
         leading = [axis for group in self.groups for axis in group]
         ordered = pixels.transpose(leading + self.kept)
         for index in np.ndindex(ordered.shape[: len(leading)]):

@@ -34,7 +34,7 @@ _MOST_BANDS = 2**16 - 1
 
 
 @dataclass(frozen=True)
-class Origin:
+class SourceVariable:
     """Which variable an image is, so that a writer can copy what belongs with it."""
 
     store: Location

@@ -31,7 +31,7 @@ CHUNK_BYTES = 4 * 2**20
 
 
 @dataclass
-class Layout:
+class DatasetLayout:
     """The groups and variables of an output."""
 
     groups: dict[str, dict[str, Any]] = field(default_factory=lambda: {"": {}})
@@ -53,7 +53,7 @@ class Layout:
         cls,
         images: Sequence[tuple[VariableWriter, StoredLevel, dict[str, Any]]],
         record: dict[str, Any] | None = None,
-    ) -> "Layout":
+    ) -> "DatasetLayout":
         """For images with their records. With the `record` of a run on several, all other variables come too."""
         layout = cls(images={writer.path: (writer, level) for writer, level, _ in images})
         if origin := next((writer.origin for writer, _, _ in images if writer.origin), None):
@@ -70,7 +70,7 @@ class Layout:
         return layout
 
     @classmethod
-    def of_several(cls, images: Sequence[FinishedImage], record: dict[str, Any]) -> "Layout":
+    def of_several(cls, images: Sequence[FinishedImage], record: dict[str, Any]) -> "DatasetLayout":
         return cls.of([(cast(VariableWriter, one.writer), one.levels[0], one.record) for one in images], record)
 
     def omit(self, unfit: Callable[[Variable], bool]) -> None:

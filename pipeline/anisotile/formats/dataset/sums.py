@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.dataset import notes
-from anisotile.formats.dataset.description import Origin
+from anisotile.formats.dataset.description import SourceVariable
 from anisotile.formats.dataset.model import Dataset, Variable
 from anisotile.images.base import Image, Region
 from anisotile.images.digests.arrays import CopiedArray, as_numbers, plain_info
@@ -18,7 +18,7 @@ from anisotile.images.series import SharedWork
 from anisotile.storage.location import Damage
 
 
-def copied_variables(origin: Origin) -> list[CopiedArray]:
+def copied_variables(origin: SourceVariable) -> list[CopiedArray]:
     """Those that the root of a Dataset lists. It lists none if anisotile did not write it."""
     shared = SharedWork()
     with reading(str(origin.store)):
@@ -27,14 +27,14 @@ def copied_variables(origin: Origin) -> list[CopiedArray]:
     return [CopiedArray(path, table, partial(_VariableImage, origin, shared, path)) for path, table in tables.items()]
 
 
-def _dataset(origin: Origin, shared: SharedWork) -> Dataset:
+def _dataset(origin: SourceVariable, shared: SharedWork) -> Dataset:
     return shared.once("dataset", origin.open_dataset)
 
 
 class _VariableImage(Image):
     """A variable of any shape and type, as an image of numbers."""
 
-    def __init__(self, origin: Origin, shared: SharedWork, path: str) -> None:
+    def __init__(self, origin: SourceVariable, shared: SharedWork, path: str) -> None:
         self.origin, self.shared, self.path = origin, shared, path
         with reading(str(origin.store)):
             own = self._variable()

@@ -13,7 +13,7 @@ from anisotile.formats.assembly.writer import FileWriter
 from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.dataset import notes, placement
-from anisotile.formats.dataset.description import CHANNEL_NAMES, Origin
+from anisotile.formats.dataset.description import CHANNEL_NAMES, SourceVariable
 from anisotile.formats.dataset.model import Variable
 from anisotile.images.base import Image, Region
 from anisotile.images.cf import conventions
@@ -31,7 +31,7 @@ class VariableWriter(FileWriter):
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         super().__init__(path, source, region, options)
         axes, self.region = self.info.axes, region
-        self.origin: Origin | None = self.meta.native.get("dataset")
+        self.origin: SourceVariable | None = self.meta.native.get("dataset")
         #: The image's axes in the order of the variable's dimensions. GDAL takes the last two for rows and columns.
         self.order = sorted(range(len(axes)), key=lambda axis: 0 if self.origin else "YX".find(axes[axis]))
         self.keeps_order = self.order == sorted(self.order)

@@ -17,7 +17,7 @@ from anisotile.formats.gdal.datasets import Datasets
 from anisotile.formats.geotiff.crs import from_definition
 from anisotile.images.base import Region
 from anisotile.images.georeference import ControlPoint, GdalItem, Georeference
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.redaction import redacted
 from anisotile.storage.location import Damage, Location
 
@@ -177,8 +177,8 @@ class GdalReader(Reader):
             pixels = self.colours.T[samples].take(pixels[0], axis=1, mode="clip")
         return pixels.transpose(["SYX".index(a) for a in self.info.axes]) if "S" in parts else pixels[0]
 
-    def fill(self, needs: Sequence[Need]) -> None:
-        for result, region in needs:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
+        for result, region in targets:
             result[...] = self._read(region, masks=False)
 
     def read_mask(self, region: Region) -> NDArray[np.bool_] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.inputs.stack import StackReader
 from anisotile.images.georeference import Georeference
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.images.meaning.bands import distinct_parts
 from anisotile.images.meaning.flags import declared_flags, names_flags
 from anisotile.images.metadata import ChannelDisplay
@@ -92,10 +92,10 @@ class BandStackReader(StackReader):
             )
         return replace(geo or Georeference(), scaling=scaling, items=tuple(items))
 
-    def fill_from(self, plane: Reader, needs: Sequence[Need]) -> None:
+    def fill_from(self, plane: Reader, targets: Sequence[ReadTarget]) -> None:
         if plane.info.dtype == self.info.dtype:
-            return plane.fill(needs)
-        narrow = [(np.empty(result.shape, plane.info.dtype), region) for result, region in needs]
+            return plane.fill(targets)
+        narrow = [(np.empty(result.shape, plane.info.dtype), region) for result, region in targets]
         plane.fill(narrow)
-        for (result, _), (values, _) in zip(needs, narrow, strict=True):
+        for (result, _), (values, _) in zip(targets, narrow, strict=True):
             result[...] = values

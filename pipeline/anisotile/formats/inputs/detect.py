@@ -11,8 +11,9 @@ from typing import Any
 
 from anisotile.errors import InputError, Notice
 from anisotile.formats import gdal, registry
+from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.extras import how_to_install
-from anisotile.formats.base.reader import Reader, Request, reading
+from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.format import Format
 from anisotile.formats.inputs.masks import apply_nodata_values
 from anisotile.formats.inputs.overlay import with_sidecars

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from anisotile.formats.base.reader import Reader
 from anisotile.images.base import Region
-from anisotile.images.grid import empty_needs, replaced
+from anisotile.images.grid import empty_targets, replaced
 from anisotile.images.metadata import held_value
 from anisotile.images.nodata import is_nodata
 
 
 def _read(reader: Reader, region: Region) -> NDArray[Any]:
-    needs = empty_needs([region], reader.info.dtype)
-    if needs[0][0].size:
-        reader.fill(needs)
-    return needs[0][0]
+    targets = empty_targets([region], reader.info.dtype)
+    if targets[0][0].size:
+        reader.fill(targets)
+    return targets[0][0]
 
 
 def mask_by_values(reader: Reader, values: Sequence[float | None], together: bool) -> None:

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import ConfigError, InputError, Notice
-from anisotile.formats.base.reader import Reader, Request, reading
+from anisotile.formats.base.diagnosis import reading
+from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.inputs.detect import open_reader
 from anisotile.formats.inputs.listing import list_images
 from anisotile.formats.registry import stem
 from anisotile.images.base import Region
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.images.meaning.flags import declared_flags
 from anisotile.images.series import SharedWork, few, is_several
 from anisotile.storage.changes import FileState
@@ -161,7 +162,7 @@ class StackReader(Reader):
         return self.first.parts() if self.of_series else [request.file.path for request in self.requests]
 
     def stamps(self) -> list[Any]:
-        def survey(number: int) -> tuple[list[Any], list[FileState]]:
+        def stamps_and_states(number: int) -> tuple[list[Any], list[FileState]]:
             request, plane = self.requests[number], self.plane(number)
             if type(plane).chunk_states is not Reader.chunk_states:
                 self._chunked.add(number)
@@ -169,7 +170,7 @@ class StackReader(Reader):
             return [which, plane.stamps()], plane.opened_states
 
         if not self._stamps:
-            planes = list(in_order(survey, range(len(self.requests)), self.file.threads(0)))
+            planes = list(in_order(stamps_and_states, range(len(self.requests)), self.file.threads(0)))
             self._stamps = [stamps for stamps, _ in planes]
             self.opened_states = list(dict.fromkeys(state for _, states in planes for state in states))
         return self._stamps
@@ -211,9 +212,9 @@ class StackReader(Reader):
     def _of_plane(self, region: Region) -> Region:
         return (*region[: self.axis], *([] if self.inserts else [slice(0, 1)]), *region[self.axis + 1 :])
 
-    def fill(self, needs: Sequence[Need]) -> None:
-        by_plane: dict[int, list[Need]] = {}
-        for result, region in needs:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
+        by_plane: dict[int, list[ReadTarget]] = {}
+        for result, region in targets:
             part = region[self.axis]
             for number, view in enumerate(np.moveaxis(result, self.axis, 0), part.start):
                 view = view if self.inserts else np.expand_dims(view, self.axis)
@@ -227,8 +228,8 @@ class StackReader(Reader):
         for _ in in_order(fill_plane, by_plane, self.file.threads(self.first.info.nbytes)):
             pass
 
-    def fill_from(self, plane: Reader, needs: Sequence[Need]) -> None:
-        plane.fill(needs)
+    def fill_from(self, plane: Reader, targets: Sequence[ReadTarget]) -> None:
+        plane.fill(targets)
 
     def read_mask(self, region: Region) -> NDArray[np.bool_] | None:
         if not self.info.has_mask:

@@ -16,7 +16,7 @@ from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import number
-from anisotile.formats.microscopy.volumes import Address, Files, VolumeReader, beside, hdf5_root_has, is_hdf5, text
+from anisotile.formats.microscopy.volumes import Address, Hdf5Files, VolumeReader, beside, hdf5_root_has, is_hdf5, text
 from anisotile.images.grid import Index
 from anisotile.images.metadata import ChannelDisplay, unit_name
 from anisotile.storage.location import Damage, Location
@@ -130,7 +130,7 @@ def _listed_times(root: Element, stored: list[int]) -> list[int]:
     return sorted({t for span in spans for t in range(span.start, min(span.stop, stored[-1] + 1), span.step)}) or stored
 
 
-class Document:
+class BdvProject:
     def __init__(self, file: Location, name: str) -> None:
         is_xml = _is_bdv_xml(file)
         self.xml = file if is_xml else _xml_of(file)
@@ -141,7 +141,7 @@ class Document:
                 kinds = [loader.get("format", "unknown") for loader in self.root.iterfind(LOADER)]
                 raise Unsupported(f"BigDataViewer's storage {kinds[0]}") if kinds else Damage("it names no HDF5 file")
             self.data = named[0]
-        self.files = Files(name)
+        self.files = Hdf5Files(name)
         try:
             members = list(map(text, self.files[self.data]))
         except FileNotFoundError:
@@ -159,7 +159,7 @@ class BdvReader(VolumeReader):
     @parsing_with("h5py")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self.document = document = self.once("bdv", lambda: Document(self.file, self.name))
+        self.document = document = self.once("bdv", lambda: BdvProject(self.file, self.name))
         self.files = document.files
         setups = document.images[self.choose_series(document.names, details=document.details)]
         volumes: dict[Index, Address] = {

@@ -17,7 +17,7 @@ from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
 from anisotile.images.base import Region
-from anisotile.images.grid import Index, Need
+from anisotile.images.grid import Index, ReadTarget
 from anisotile.images.metadata import ChannelDisplay
 from anisotile.storage.location import Damage
 
@@ -72,7 +72,7 @@ class Scene:
         return [*outer, ("Y", self.height), ("X", self.width), ("S", 3 if "Bgr" in self.pixel_type else 1)]
 
 
-class Document:
+class CziDocument:
     """An open file. libCZI reads by offset and releases the GIL, so threads share it."""
 
     def __init__(self, czi: Any, path: str) -> None:
@@ -125,7 +125,7 @@ class CziReader(PieceReader):
         czi = self.library("pylibCZIrw.czi")
         if self.file.remote:
             raise InputError(f"{self.name} is a CZI file, which can only be read from a disk. Download it first.")
-        self.document = document = self.once("czi", lambda: Document(czi, self.file.path))
+        self.document = document = self.once("czi", lambda: CziDocument(czi, self.file.path))
         if not document.scenes:
             raise InputError(f"{self.name} holds no pixels at full resolution. Export it again from ZEN.")
         self.scene = scene = document.scenes[self.choose_series(document.names, details=document.details)]
@@ -157,7 +157,7 @@ class CziReader(PieceReader):
         return np.asarray(self.document.reader.read(box, at, scene.place.get("S"), pixel_type=scene.pixel_type))
 
     @parsing_with("pylibCZIrw")
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
         scene = self.scene
 
         def read(region: Region) -> NDArray[Any]:
@@ -165,7 +165,7 @@ class CziReader(PieceReader):
             box = (int(scene.left + x.start), int(scene.top + y.start), int(x.stop - x.start), int(y.stop - y.start))
             return self._compose(scene, self._plane_at(index), box)[..., samples]
 
-        fill_in_blocks(read, needs, self.tile, self.block)
+        fill_in_blocks(read, targets, self.tile, self.block)
 
     def mask_piece(self, index: Index, mask: NDArray[np.bool_], region: Region) -> None:
         corner = (self.scene.top + region[0].start, self.scene.left + region[1].start)

@@ -9,7 +9,7 @@ from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format
 from anisotile.formats.microscopy import vendor
 from anisotile.formats.microscopy.pieces import number, window
-from anisotile.formats.microscopy.volumes import Address, Files, VolumeReader, hdf5_root_has, is_hdf5, text
+from anisotile.formats.microscopy.volumes import Address, Hdf5Files, VolumeReader, hdf5_root_has, is_hdf5, text
 from anisotile.images.grid import Index
 from anisotile.images.metadata import ChannelDisplay, unit_name
 from anisotile.storage.location import Damage, Location
@@ -19,7 +19,7 @@ class ImsReader(VolumeReader):
     @parsing_with("h5py")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self.files = self.once("hdf5", lambda: Files(self.name))
+        self.files = self.once("hdf5", lambda: Hdf5Files(self.name))
         self.root = self.files[self.file]
         # Further images are in DataSet1, DataSet2 and so on.
         endings = sorted(_numbered(self.root, "DataSet"), key=lambda ending: int(ending or 0))

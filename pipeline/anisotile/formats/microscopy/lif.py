@@ -13,7 +13,7 @@ from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
-from anisotile.images.grid import Index, Need
+from anisotile.images.grid import Index, ReadTarget
 from anisotile.images.metadata import LENGTHS, ChannelDisplay, convert, unit_name
 from anisotile.images.series import few
 from anisotile.storage.location import Damage, Location, Stream
@@ -46,7 +46,7 @@ class Field:
         return [(label, n) for label, n in self.image.sizes.items() if label != TILES]
 
 
-class Document:
+class LifDocument:
     def __init__(self, liffile: Any, file: Location) -> None:
         self.lif = liffile.LifFile(Stream(file))
         _number_namesakes(self.lif.xml_element)
@@ -118,7 +118,7 @@ class LifReader(PieceReader):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         liffile = self.library("liffile")
-        document = self.once("lif", lambda: Document(liffile, self.file))
+        document = self.once("lif", lambda: LifDocument(liffile, self.file))
         if not document.fields:
             found = f" Not supported: {few(document.left_out)}." if document.left_out else ""
             raise InputError(f"{self.name} holds no image that can be read.{found} Export it from LAS X as TIFF.")
@@ -162,8 +162,8 @@ class LifReader(PieceReader):
         return "".join("C" if a == channel else a if a in ("T", "Z", "Y", "X", "S") else "Q" for a in labels)
 
     @parsing_with("liffile")
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
-        fill_raw(self.file, self.offset, self.shape, self.image.dtype, needs, self.strides)
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
+        fill_raw(self.file, self.offset, self.shape, self.image.dtype, targets, self.strides)
 
     def _scan(self, label: str) -> tuple[float, float, str | None]:
         """The start, the step and the unit of an axis. Its length is from the first pixel's centre to the last's."""

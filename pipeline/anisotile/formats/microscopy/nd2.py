@@ -16,7 +16,7 @@ from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, summary
-from anisotile.images.grid import Index, Need
+from anisotile.images.grid import Index, ReadTarget
 from anisotile.images.metadata import ChannelDisplay, positive
 from anisotile.storage.location import Damage, Location, Stream
 
@@ -26,7 +26,7 @@ LOOPS = {"TimeLoop": "T", "NETimeLoop": "T", "ZStackLoop": "Z", "XYPosLoop": "P"
 LEAST_BYTES = 112
 
 
-class Document:
+class Nd2Document:
     """An open file, whose frames are counted through its loops. A frame has the axes Y, X, C and S."""
 
     def __init__(self, nd2: Any, file: Location) -> None:
@@ -87,7 +87,7 @@ class Nd2Reader(PieceReader):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         nd2 = self.library("nd2")
-        self.document = document = self.once("nd2", lambda: Document(nd2, self.file))
+        self.document = document = self.once("nd2", lambda: Nd2Document(nd2, self.file))
         own, legacy = document.attributes, document.nd2.is_legacy
         if own.compressionType == "lossy":
             raise Unsupported("lossy compression")
@@ -122,14 +122,14 @@ class Nd2Reader(PieceReader):
         self._read_metadata()
 
     @parsing_with("nd2")
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
         document, frame = self.document, self.frames[index]
         if self.compressed:
             pixels = self._decoded(frame)
-            for result, region in needs:
+            for result, region in targets:
                 result[...] = pixels[region]
             return
-        stored = [(np.moveaxis(result, 0, 2), (y, x, c, s)) for result, (c, y, x, s) in needs]
+        stored = [(np.moveaxis(result, 0, 2), (y, x, c, s)) for result, (c, y, x, s) in targets]
         fill_raw(self.file, document.offsets[frame], document.frame_shape, self.dtype, stored, self.strides)
 
     def _decoded(self, frame: int) -> NDArray[Any]:

@@ -14,7 +14,7 @@ from anisotile.errors import Notice
 from anisotile.formats.base.extras import import_extra
 from anisotile.formats.base.reader import Reader, distinct_axes
 from anisotile.images.base import Region
-from anisotile.images.grid import Index, Need, shape_of
+from anisotile.images.grid import Index, ReadTarget, shape_of
 from anisotile.images.metadata import ChannelDisplay, convert, positive
 
 #: A letter and a length for each axis, slowest first.
@@ -104,14 +104,14 @@ class PieceReader(Reader):
             self.meta.bits = int(float(bits))
 
     @abstractmethod
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
         """Copy regions of one piece, which have the inner axes."""
 
     def mask_piece(self, index: Index, mask: NDArray[np.bool_], region: Region) -> None:
         """Clear the mask of a region where the piece has pixels."""
         mask[...] = False
 
-    def _in_pieces(self, result: NDArray[Any], region: Region) -> Iterator[tuple[Index, Need]]:
+    def _in_pieces(self, result: NDArray[Any], region: Region) -> Iterator[tuple[Index, ReadTarget]]:
         parts, count = list(region), len(self.outer_shape)
         for axis in self._dropped:
             parts.insert(axis, slice(0, 1))
@@ -125,10 +125,10 @@ class PieceReader(Reader):
     def _is_stored(self, index: Index) -> bool:
         return not self._present.ndim or bool(self._present[index])
 
-    def fill(self, needs: Sequence[Need]) -> None:
-        by_piece: dict[Index, list[Need]] = {}
-        for need in needs:
-            for index, part in self._in_pieces(*need):
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
+        by_piece: dict[Index, list[ReadTarget]] = {}
+        for target in targets:
+            for index, part in self._in_pieces(*target):
                 if self._is_stored(index):
                     by_piece.setdefault(index, []).append(part)
                 else:

@@ -20,7 +20,7 @@ from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.extras import import_extra
 from anisotile.formats.microscopy.pieces import PieceReader
 from anisotile.images.base import Region
-from anisotile.images.grid import Index, Need, block_shape, needs_by_chunk
+from anisotile.images.grid import Index, ReadTarget, block_shape, targets_by_chunk
 from anisotile.storage.location import Damage, Location, Stream
 
 DEFLATE = 1
@@ -28,7 +28,7 @@ DEFLATE = 1
 Address = tuple[Location, str]
 
 
-class Files:
+class Hdf5Files:
     """HDF5 files, each opened once. A link from one to another is followed here, so that it works for URLs too."""
 
     def __init__(self, name: str) -> None:
@@ -105,14 +105,14 @@ def hdf5_root_has(file: Location, test: Callable[[Any], bool]) -> bool:
     """Open an HDF5 file and test its root group. False if h5py is missing or cannot read the file."""
     with suppress(OSError, RuntimeError, KeyError):
         if find_spec("h5py") and not file.packed:
-            files = Files(str(file))
+            files = Hdf5Files(str(file))
             return test(files[file])
     return False
 
 
 class VolumeReader(PieceReader):
     libraries: tuple[str, ...] = ("h5py",)
-    files: Files
+    files: Hdf5Files
 
     def arrange_volumes(
         self,
@@ -163,19 +163,19 @@ class VolumeReader(PieceReader):
                 self.libraries = ("h5py", "hdf5plugin")
 
     @parsing_with("h5py")
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
         dataset = self._dataset(index)
         self._check(dataset)
         meant, chunks = self._meant(dataset.dtype), dataset.chunks or (1, 1, 1)
         self.check_decodable(math.prod(chunks) * meant.itemsize)
         if [found[0] for found in _filters(dataset)] == [DEFLATE]:
-            for at, parts in needs_by_chunk(needs, chunks).items():
+            for at, parts in targets_by_chunk(targets, chunks).items():
                 pixels = _inflated(dataset, tuple(i * n for i, n in zip(at, chunks, strict=True))).view(meant)
                 for result, region in parts:
                     result[...] = pixels[region]
             return
         block = block_shape(self.shape, chunks, self.shape, BLOCK_BYTES // meant.itemsize)
-        fill_in_blocks(partial(_read, dataset, meant), needs, chunks, block)
+        fill_in_blocks(partial(_read, dataset, meant), targets, chunks, block)
 
     def sources(self) -> list[Location]:
         """Every file that it is read from."""

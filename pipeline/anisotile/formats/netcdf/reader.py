@@ -240,7 +240,9 @@ class NetcdfReader(ArrayReader):
                 )
             )
         else:
-            self.meta.native["dataset"] = description.Origin(self.file, variable.path, NetcdfDataset, self.meta.nodata)
+            self.meta.native["dataset"] = description.SourceVariable(
+                self.file, variable.path, NetcdfDataset, self.meta.nodata
+            )
         self.container_record = notes.container_record(dataset.attributes())
         more = notes.apply_to_variable(own, self.meta, variable.shape)
         shaped = SimpleNamespace(shape=variable.shape, dtype=dtype)

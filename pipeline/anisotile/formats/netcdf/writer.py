@@ -26,7 +26,7 @@ from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.levels import scratch_level
 from anisotile.formats.dataset import notes
-from anisotile.formats.dataset.layout import CHUNK_BYTES, Layout, padded
+from anisotile.formats.dataset.layout import CHUNK_BYTES, DatasetLayout, padded
 from anisotile.formats.dataset.model import Variable, ancestry
 from anisotile.formats.dataset.variable_writer import VariableWriter
 from anisotile.formats.netcdf.reader import LOCK
@@ -56,7 +56,7 @@ class NetcdfWriter(VariableWriter):
         return [scratch_level((Location(location) / "0").path, info) for info in self.level_infos(chunks)]
 
     def complete(self, target: str, assembly: Assembly) -> None:
-        layout = Layout.of([(self, assembly.levels[0], assembly.record)])
+        layout = DatasetLayout.of([(self, assembly.levels[0], assembly.record)])
         _File(layout, self.info.name, self.options).store(target, assembly.workers, assembly.memory, assembly.progress)
 
     def finish_bytes(self) -> int:
@@ -82,14 +82,16 @@ class NetcdfContainer(Container):
         memory: int,
         progress: Progress,
     ) -> None:
-        _File(Layout.of_several(images, record), self.name, self.options).store(target, workers, memory, progress)
+        _File(DatasetLayout.of_several(images, record), self.name, self.options).store(
+            target, workers, memory, progress
+        )
 
     def finish_bytes(self) -> int:
         return _FINISH_BYTES
 
 
 class _File:
-    def __init__(self, layout: Layout, name: str, options: Write) -> None:
+    def __init__(self, layout: DatasetLayout, name: str, options: Write) -> None:
         self.layout, self.name, self.compressed = layout, name, options.compression != "none"
         layout.variables = {path: _in_netcdf_type(variable) for path, variable in layout.variables.items()}
         layout.omit(lambda variable: variable.dtype.kind not in "uifSO")

@@ -12,7 +12,7 @@ from anisotile.config.schema import Write
 from anisotile.formats.assembly.writer import Assembly, SingleFileWriter
 from anisotile.formats.base.reader import Reader
 from anisotile.images.base import Image, Region
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.images.metadata import Metadata
 from anisotile.storage.location import Damage
 
@@ -32,11 +32,11 @@ class PictureReader(Reader):
     @abstractmethod
     def decode(self, data: bytes) -> NDArray[Any]: ...
 
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         pixels = self.decode(self.file.read())
         if pixels.shape != self.info.shape:
             raise Damage(f"it decodes to shape {pixels.shape}, but its header says {self.info.shape}")
-        for result, region in needs:
+        for result, region in targets:
             result[...] = pixels[region]
 
 

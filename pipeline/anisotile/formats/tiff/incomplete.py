@@ -22,7 +22,7 @@ from anisotile.storage.location import Damage, Location
 WORDS = {"T": "time points", "Z": "slices", "C": "channels", "R": "positions"}
 
 
-class Held(NamedTuple):
+class CompletePart(NamedTuple):
     """The part of a series that has every plane."""
 
     pages: list[Any]
@@ -52,7 +52,7 @@ def imagej_series(tiff: Any) -> Any:
     return tifffile.TiffPageSeries(pages, shape, first.dtype, order + first.axes, kind="imagej")
 
 
-def complete_part(name: str, file: Location, series: Any) -> Held | None:
+def complete_part(name: str, file: Location, series: Any) -> CompletePart | None:
     """What can be denoised of a series that lacks planes; None if it lacks none."""
     pages = series._pages
     if series.kind == "mmstack" and any(page is not None and not page.dataoffsets[0] for page in pages):
@@ -82,7 +82,7 @@ def complete_part(name: str, file: Location, series: Any) -> Held | None:
         + (f" The incomplete rest, {spare:,} plane{'s' * (spare > 1)}, is left out." if spare else "")
         + advice
     )
-    return Held([pages[i] for i in numbers], (*held, *series.shape[outer:]), notice)
+    return CompletePart([pages[i] for i in numbers], (*held, *series.shape[outer:]), notice)
 
 
 def _complete_shape(present: NDArray[np.bool_], letters: str) -> tuple[int, ...] | None:

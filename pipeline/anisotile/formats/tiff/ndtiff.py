@@ -18,7 +18,7 @@ from anisotile.formats.base.reader import Request
 from anisotile.formats.format import Format
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, number, summary, window
 from anisotile.formats.tiff.parsing import logged
-from anisotile.images.grid import Index, Need
+from anisotile.images.grid import Index, ReadTarget
 from anisotile.images.metadata import ChannelDisplay
 from anisotile.storage.location import Damage, Location
 
@@ -31,7 +31,7 @@ PIXEL_TYPES |= {code: ("<u2", bits, 1) for code, bits in ((3, 10), (4, 12), (5, 
 PLANE_AXES = {"time": "T", "channel": "C", "z": "Z"}
 
 
-class Entry(NamedTuple):
+class IndexEntry(NamedTuple):
     """A plane, as the index describes it."""
 
     axes: dict[str, int | str]
@@ -49,13 +49,13 @@ class Entry(NamedTuple):
 class Position:
     """The planes of one image."""
 
-    def __init__(self, name: str, entries: list[Entry]) -> None:
+    def __init__(self, name: str, entries: list[IndexEntry]) -> None:
         self.name, self.first = name, entries[0]
         #: The file's value for each index along `PLANE_AXES`.
         self.values = [_values([e.axes[axis] for e in entries if axis in e.axes], axis) for axis in PLANE_AXES]
         self.planes = {self._index(entry): entry for entry in entries}
 
-    def _index(self, entry: Entry) -> Index:
+    def _index(self, entry: IndexEntry) -> Index:
         pairs = zip(PLANE_AXES, self.values, strict=True)
         return tuple(values.index(entry.axes[axis]) if axis in entry.axes else 0 for axis, values in pairs)
 
@@ -73,7 +73,7 @@ def _values(found: list[Any], axis: str) -> Sequence[Any]:
     return sorted(set(found)) if axis == "channel" else range(min(found), max(found) + 1)
 
 
-class Document:
+class NdtiffIndex:
     def __init__(self, file: Location) -> None:
         candidates = [file] if file.name == INDICES[0] else [file / name for name in INDICES]
         found = next(((one, data) for one in candidates if (data := one.read_if_present()) is not None), None)
@@ -83,7 +83,7 @@ class Document:
         self.folder = self.index.parent
         entries = _entries(data)
         self.files = {name: self.folder / os.path.basename(name) for name in dict.fromkeys(e.file for e in entries)}
-        groups: dict[tuple[Any, ...], list[Entry]] = {}
+        groups: dict[tuple[Any, ...], list[IndexEntry]] = {}
         for entry in entries:
             place = tuple(sorted(item for item in entry.axes.items() if item[0] not in PLANE_AXES))
             groups.setdefault((place, entry.width, entry.height, entry.pixel_type), []).append(entry)
@@ -92,7 +92,7 @@ class Document:
         self.details = [summary(position.sizes) for position in self.positions]
         self.ends = {entry.file: entry.notes_offset + entry.notes_length for entry in entries}
 
-    def notes(self, entry: Entry) -> dict[str, Any]:
+    def notes(self, entry: IndexEntry) -> dict[str, Any]:
         return _json(self.files[entry.file].read(entry.notes_offset, entry.notes_offset + entry.notes_length))
 
     def summary(self) -> dict[str, Any]:
@@ -107,15 +107,15 @@ class Document:
 
 
 @parsing_with("tifffile")
-def _entries(data: bytes) -> list[Entry]:
+def _entries(data: bytes) -> list[IndexEntry]:
     # tifffile takes only a path.
-    with tempfile.TemporaryDirectory() as folder, logged() as heard:
+    with tempfile.TemporaryDirectory() as folder, logged() as complaints:
         copy = Location(folder) / "index"
         copy.write(data)
-        entries = [Entry(*fields) for fields in tifffile.read_ndtiff_index(copy.path)]
+        entries = [IndexEntry(*fields) for fields in tifffile.read_ndtiff_index(copy.path)]
     # An acquisition that was killed leaves the rest of the index as it was made: zeros.
     unfinished = data.endswith(bytes(64)) and data.count(b".tif") == len(entries)
-    if not entries or (heard and not unfinished):
+    if not entries or (complaints and not unfinished):
         raise Damage(f"its index breaks off after {len(entries):,} planes")
     return entries
 
@@ -136,7 +136,7 @@ class NdtiffReader(PieceReader):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self.document = document = self.once("ndtiff", lambda: Document(self.file))
+        self.document = document = self.once("ndtiff", lambda: NdtiffIndex(self.file))
         self.once("ndtiff files", self._check_files)
         self.position = position = document.positions[self.choose_series(document.names, details=document.details)]
         if position.first.pixel_type not in PIXEL_TYPES:
@@ -158,9 +158,9 @@ class NdtiffReader(PieceReader):
             except FileNotFoundError:
                 raise Damage(f"its part {file.name} is missing") from None
 
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
         entry = self.position.planes[index]
-        fill_raw(self.document.files[entry.file], entry.offset, self.shape, self.dtype, needs)
+        fill_raw(self.document.files[entry.file], entry.offset, self.shape, self.dtype, targets)
 
     def _read_metadata(self) -> None:
         document, planes = self.document, self.position.planes

@@ -9,7 +9,7 @@ import numpy as np
 from anisotile.formats.base.diagnosis import Unsupported
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.tiff.codecs import decoder
-from anisotile.images.grid import Need, chunk_counts, needs_by_chunk
+from anisotile.images.grid import ReadTarget, chunk_counts, targets_by_chunk
 from anisotile.storage.location import Damage, Location
 
 
@@ -80,19 +80,19 @@ class Pages:
         """What must be decoded at once."""
         return 0 if self.raw else math.prod(self.segment) * self.dtype.itemsize
 
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         if self.run:
-            fill_raw(self.files[0], int(self.offsets[0][0]), self.shape, self.dtype, needs)
+            fill_raw(self.files[0], int(self.offsets[0][0]), self.shape, self.dtype, targets)
         elif self.raw:
-            for (page, *_), parts in needs_by_chunk(needs, (1, *self.shape[1:])).items():
+            for (page, *_), parts in targets_by_chunk(targets, (1, *self.shape[1:])).items():
                 fill_raw(self.files[page], int(self.offsets[page][0]), self.shape, self.dtype, parts)
         else:
-            self._fill_segments(needs)
+            self._fill_segments(targets)
 
-    def _fill_segments(self, needs: Sequence[Need]) -> None:
+    def _fill_segments(self, targets: Sequence[ReadTarget]) -> None:
         _, depth, rows, columns, _ = self.counts
-        by_file: dict[Location, list[tuple[int, int, int, int, list[Need]]]] = {}
-        for (page, sample, z, y, x, _), parts in needs_by_chunk(needs, self.segment).items():
+        by_file: dict[Location, list[tuple[int, int, int, int, list[ReadTarget]]]] = {}
+        for (page, sample, z, y, x, _), parts in targets_by_chunk(targets, self.segment).items():
             number = ((sample * depth + z) * rows + y) * columns + x
             start, length = int(self.offsets[page][number]), int(self.lengths[page][number])
             if length:

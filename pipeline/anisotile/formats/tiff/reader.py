@@ -19,7 +19,7 @@ from anisotile.formats.tiff.metadata import imagej, ome, tags, vendors
 from anisotile.formats.tiff.pages import Pages
 from anisotile.formats.tiff.parsing import SharedParse, parsed
 from anisotile.images.base import Region
-from anisotile.images.grid import Need, replaced, shape_of
+from anisotile.images.grid import ReadTarget, replaced, shape_of
 from anisotile.images.metadata import held_value
 from anisotile.storage.location import Damage, Location
 
@@ -61,7 +61,7 @@ class TiffReader(Reader):
             incomplete.trim_metadata(self.meta, self.info)
             self.notices.append(Notice("missing-planes", held.notice))
 
-    def _open_series(self, tiff: Any, series: Any, held: incomplete.Held | None) -> None:
+    def _open_series(self, tiff: Any, series: Any, held: incomplete.CompletePart | None) -> None:
         key = series.keyframe
         if key.sampleformat in (5, 6) or key.bitspersample == 1:
             self.check_dtype(np.dtype(bool if key.bitspersample == 1 else complex))
@@ -239,30 +239,30 @@ class TiffReader(Reader):
                 )
             )
 
-    def _in_pages(self, result: NDArray[Any], region: Region) -> list[Need]:
+    def _in_pages(self, result: NDArray[Any], region: Region) -> list[ReadTarget]:
         """Views of `result` with the axes of `pages`, and their regions there."""
         shape = self.info.shape
         place = [region[self.within[axis]] if axis in self.within else slice(0, 1) for axis in range(1, 6)]
         kept = (*self.leading, *self.within.values())
         view = result[(*(slice(None) if axis in kept else 0 for axis in range(result.ndim)), ...)]
         missing = tuple(axis for axis in range(6) if axis not in self.within)
-        needs = []
+        targets = []
         for index in np.ndindex(view.shape[: len(self.leading)]):
             page = 0
             for axis, i in zip(self.leading, index, strict=True):
                 page = page * shape[axis] + region[axis].start + i
-            needs.append((np.expand_dims(view[(*index, ...)], missing), (slice(page, page + 1), *place)))
-        return needs
+            targets.append((np.expand_dims(view[(*index, ...)], missing), (slice(page, page + 1), *place)))
+        return targets
 
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         if self.colours is None:
-            self.pages.fill([part for need in needs for part in self._in_pages(*need)])
-            for need in needs if lab.has_signed_colours(self.meta.native.get("photometric"), self.info) else ():
-                lab.flip_signs(*need, self.info)
+            self.pages.fill([part for target in targets for part in self._in_pages(*target)])
+            for target in targets if lab.has_signed_colours(self.meta.native.get("photometric"), self.info) else ():
+                lab.flip_signs(*target, self.info)
             return
-        indices = [(np.empty(result.shape[:-1], self.pages.dtype), region[:-1]) for result, region in needs]
-        self.pages.fill([part for need in indices for part in self._in_pages(*need)])
-        for (result, region), (values, _) in zip(needs, indices, strict=True):
+        indices = [(np.empty(result.shape[:-1], self.pages.dtype), region[:-1]) for result, region in targets]
+        self.pages.fill([part for target in indices for part in self._in_pages(*target)])
+        for (result, region), (values, _) in zip(targets, indices, strict=True):
             result[...] = self.colours[:, region[-1]][values]
 
     def read_mask(self, region: Region) -> NDArray[np.bool_] | None:

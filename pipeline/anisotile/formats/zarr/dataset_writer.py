@@ -19,13 +19,13 @@ from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.levels import COMPRESSIONS, STAGING, ZarrLevel, array_document, store_document
 from anisotile.formats.dataset import notes
-from anisotile.formats.dataset.layout import Layout, padded
+from anisotile.formats.dataset.layout import DatasetLayout, padded
 from anisotile.formats.dataset.model import Variable
 from anisotile.formats.dataset.variable_writer import VariableWriter
 from anisotile.formats.zarr.dataset import DIMENSIONS
 from anisotile.images.base import ImageInfo, Region
 from anisotile.images.cf import conventions
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.images.metadata import held_value
 from anisotile.storage.location import Location, writing
 
@@ -37,7 +37,7 @@ class _TransposedLevel(ZarrLevel):
         super().__init__(folder, info, document)
         self.order = order
 
-    def stored(self, pixels: NDArray[Any], region: Region) -> Iterator[Need]:
+    def stored(self, pixels: NDArray[Any], region: Region) -> Iterator[ReadTarget]:
         yield pixels.transpose(self.order), tuple(region[axis] for axis in self.order)
 
 
@@ -65,7 +65,7 @@ class ZarrDatasetWriter(_MemberWriter):
         return super().levels((Location(location) / self.path).path, chunks)
 
     def complete(self, target: str, assembly: Assembly) -> None:
-        layout = Layout.of([(self, assembly.levels[0], assembly.record)])
+        layout = DatasetLayout.of([(self, assembly.levels[0], assembly.record)])
         _store(layout, Location(target), assembly.workers, assembly.progress)
 
 
@@ -87,10 +87,10 @@ class ZarrDatasetContainer(Container):
         memory: int,
         progress: Progress,
     ) -> None:
-        _store(Layout.of_several(images, record), Location(target), workers, progress)
+        _store(DatasetLayout.of_several(images, record), Location(target), workers, progress)
 
 
-def _store(layout: Layout, root: Location, workers: int, progress: Progress) -> None:
+def _store(layout: DatasetLayout, root: Location, workers: int, progress: Progress) -> None:
     layout.omit(lambda variable: variable.dtype.kind == "V")
     documents: dict[str, dict[str, Any]] = {}
     for number, (path, variable) in enumerate(layout.variables.items(), 1):
@@ -129,7 +129,7 @@ def _fill_value(value: Any, dtype: np.dtype[Any]) -> Any:
     return json.dumps(found[0]) if dtype.kind == "f" else None
 
 
-def _copy(layout: Layout, variable: Variable, folder: Location, workers: int) -> dict[str, Any]:
+def _copy(layout: DatasetLayout, variable: Variable, folder: Location, workers: int) -> dict[str, Any]:
     """Store the chunks of a variable of any type, and return its metadata."""
     import numcodecs
 

@@ -17,7 +17,7 @@ from anisotile.formats.zarr.sparse import AbsentChunks
 from anisotile.images.base import Image, Region
 from anisotile.images.cf.conventions import meant_type
 from anisotile.images.digests.absent import absence_check
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.images.limits import check_chunks
 from anisotile.images.series import few
 from anisotile.storage.changes import FileState
@@ -91,7 +91,7 @@ class ZarrReader(Reader):
     def verify(self) -> None:
         # A notice that only a cluster's worker gives would not reach the user.
         if self.absent and not self.absent.strict and self.array.lacks_files():
-            self.absent.tell()
+            self.absent.give_notice()
 
     def _choose_image(self, root: Node) -> str:
         """The path of the chosen image of a plate, a well or a bioformats2raw store."""
@@ -122,14 +122,14 @@ class ZarrReader(Reader):
         axes = description.variable_axes(beside, variable) or self.name_axes(variable.shape)
         description.read_metadata(beside, variable, axes, self.meta)
         if variable.dims and not alone:
-            self.meta.native["dataset"] = description.Origin(
+            self.meta.native["dataset"] = description.SourceVariable(
                 dataset.folder, variable.path, ZarrDataset, self.meta.nodata
             )
         return axes, notes.apply_to_variable(variable.attributes, self.meta, variable.shape)
 
-    def fill(self, needs: Sequence[Need]) -> None:
+    def fill(self, targets: Sequence[ReadTarget]) -> None:
         stored = self.array.dtype.newbyteorder("=")
-        self.array.fill([(out.view(stored) if out.dtype == self.info.dtype else out, part) for out, part in needs])
+        self.array.fill([(out.view(stored) if out.dtype == self.info.dtype else out, part) for out, part in targets])
 
     def stored_regions(self) -> list[Region] | None:
         return self.array.stored_regions()

@@ -19,19 +19,19 @@ class AbsentChunks:
     check_sums: Callable[[Region], None] | None
     #: Whether the output is being verified, and not read as an input.
     strict: bool
-    told: bool = False
+    notice_given: bool = False
 
     def allow(self, chunk: Region) -> None:
         if self.check_sums:
             self.check_sums(chunk)
         elif self.strict:
             raise Damage("it is missing")
-        self.tell()
+        self.give_notice()
 
-    def tell(self) -> None:
-        if self.strict or self.told:
+    def give_notice(self) -> None:
+        if self.strict or self.notice_given:
             return
-        self.told = True
+        self.notice_given = True
         doubt = "" if self.check_sums else " Its run record is too old to show whether they held data."
         notice(
             "missing-chunks",

@@ -20,7 +20,7 @@ _MASK = re.compile(r"(.*masks?|lsm)\d*")
 _CODES = re.compile(r"(.*flags?|qa|qc|bqa|quality|scl|class(es|ification)?|labels?|landcover)\d*")
 
 
-class Described(Protocol):
+class VariableLike(Protocol):
     @property
     def dims(self) -> Sequence[Hashable]: ...
     @property
@@ -53,7 +53,7 @@ def is_coordinate(name: str, attributes: Attributes) -> bool:
     return bool(placed or NORTH.fullmatch(units) or EAST.fullmatch(units) or _COORDINATE.fullmatch(name.lower()))
 
 
-def roles(variables: Mapping[K, Described], attributes: Attributes) -> dict[K, str]:
+def roles(variables: Mapping[K, VariableLike], attributes: Attributes) -> dict[K, str]:
     """For each variable: `image`, `mask`, `coordinate`, `ancillary`, `table`, or `other` if it is no grid of numbers.
 
     `attributes` are the Dataset's own.
@@ -64,7 +64,7 @@ def roles(variables: Mapping[K, Described], attributes: Attributes) -> dict[K, s
         for keys in (PLACING, ["ancillary_variables"])
     )
 
-    def role(name: str, variable: Described) -> str:
+    def role(name: str, variable: VariableLike) -> str:
         if len(variable.shape) < 2 or variable.dtype.kind not in "uif" or 0 in variable.shape:
             return "other"
         if name in placing or is_coordinate(name, variable.attributes):

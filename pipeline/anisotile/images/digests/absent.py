@@ -13,14 +13,14 @@ from anisotile.images.digests.contents import Contents
 from anisotile.images.digests.rearranged import Rearranged
 from anisotile.images.digests.sums import Sums
 from anisotile.images.digests.table import SumTable, cell_sums
-from anisotile.images.grid import Need, block_shape, empty_needs, overlaps, shape_of, shifted
+from anisotile.images.grid import ReadTarget, block_shape, empty_targets, overlaps, shape_of, shifted
 from anisotile.storage.location import Damage
 
 _BLOCK_BYTES = 2**23
 
 
 def absence_check(
-    info: ImageInfo, level: int, fill: Callable[[Sequence[Need]], None]
+    info: ImageInfo, level: int, fill: Callable[[Sequence[ReadTarget]], None]
 ) -> Callable[[Region], None] | None:
     """What raises `Damage` for an absent chunk that held data. None if the record has no sums of this array.
 
@@ -28,11 +28,11 @@ def absence_check(
     """
     with suppress(Damage, IndexError):
         if contents := info.record and Contents.of(info.record):
-            return _AbsentChunks(contents.view(_Filled(info, fill), level), contents.levels[level]).check
+            return _AbsenceCheck(contents.view(_Filled(info, fill), level), contents.levels[level]).check
     return None
 
 
-class _AbsentChunks:
+class _AbsenceCheck:
     """Checks the record's sums round an absent chunk, each of them once."""
 
     def __init__(self, image: Image, table: SumTable) -> None:
@@ -60,10 +60,10 @@ class _AbsentChunks:
 
 
 class _Filled(Image):
-    def __init__(self, info: ImageInfo, fill: Callable[[Sequence[Need]], None]) -> None:
+    def __init__(self, info: ImageInfo, fill: Callable[[Sequence[ReadTarget]], None]) -> None:
         self.info, self.fill = info, fill
 
     def read(self, region: Region) -> NDArray[Any]:
-        needs = empty_needs([region], self.info.dtype)
-        self.fill(needs)
-        return needs[0][0]
+        targets = empty_targets([region], self.info.dtype)
+        self.fill(targets)
+        return targets[0][0]

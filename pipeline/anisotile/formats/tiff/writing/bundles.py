@@ -11,7 +11,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from anisotile.formats.base.reader import reading
+from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.writer import Sink
 from anisotile.formats.chunks.levels import DAMAGED_WORK, STAGING
 from anisotile.formats.tiff.writing.segments import SegmentCodec, SegmentGrid

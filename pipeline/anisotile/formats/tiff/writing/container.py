@@ -61,7 +61,7 @@ class OmeTiffContainer(Container):
         described, most = [], 0.0
         for one in images:
             assert isinstance(one.writer, TiffWriter)
-            described.append(omexml.Described(one.writer.layout, one.writer.meta, one.name))
+            described.append(omexml.OmeImage(one.writer.layout, one.writer.meta, one.name))
             most += one.writer.most_bytes() + _TAG_BYTES
         xml = omexml.description(described)
         sizes = [one.layout.info.nbytes for one in described]

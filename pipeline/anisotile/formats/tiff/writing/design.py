@@ -9,7 +9,7 @@ from anisotile.errors import ConfigError, Notice
 from anisotile.formats.tiff.metadata import imagej
 from anisotile.formats.tiff.writing import hyperstack, omexml, slide
 from anisotile.formats.tiff.writing.bundles import BUNDLE_BYTES
-from anisotile.formats.tiff.writing.layout import Layout
+from anisotile.formats.tiff.writing.layout import PageLayout
 from anisotile.formats.tiff.writing.segments import FLOATING_POINT, HORIZONTAL, SegmentCodec
 from anisotile.images.base import ImageInfo
 from anisotile.images.metadata import Metadata
@@ -83,9 +83,11 @@ class Design:
         plain = not (meta.rgb or mapped or info.alpha is not None or {"ome", "photometric"} & set(meta.native))
         return plain and info.axes == "SYX" and len({channel.name for channel in meta.channels}) > 1
 
-    def _laid_out(self, split: bool = False) -> Layout:
+    def _laid_out(self, split: bool = False) -> PageLayout:
         split = split or (self.kind == "ome" and self._has_named_bands)
-        return Layout.of(self.info, self.kind, rgb=bool(self.meta.rgb), jpeg=self.compression == "jpeg", split=split)
+        return PageLayout.of(
+            self.info, self.kind, rgb=bool(self.meta.rgb), jpeg=self.compression == "jpeg", split=split
+        )
 
     def _fits_classic(self) -> bool:
         pixels = self.info.nbytes * (4 / 3 if self.pyramid else 1) * DEFLATE_GROWTH

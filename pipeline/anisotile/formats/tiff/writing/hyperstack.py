@@ -10,7 +10,7 @@ import tifffile
 
 from anisotile.formats.base.tags import Tag
 from anisotile.formats.tiff.metadata import imagej, tags
-from anisotile.formats.tiff.writing.layout import Layout
+from anisotile.formats.tiff.writing.layout import PageLayout
 from anisotile.images.metadata import LENGTHS, Metadata, unit_symbol
 
 #: Types that it opens as 32-bit floats.
@@ -24,7 +24,7 @@ _UNITS = {"micrometer": "um", "angstrom": "\\u00C5", "inch": "inch", "second": "
 _COLOUR_MAP = 320
 
 
-def lacks_samples(layout: Layout) -> str | None:
+def lacks_samples(layout: PageLayout) -> str | None:
     """Words for the pixels of a page, if ImageJ would refuse them or leave out a sample."""
     info, samples = layout.info, layout.samples
     rgb = samples == 3 and (layout.interleaved or layout.pages == 1)
@@ -35,13 +35,13 @@ def lacks_samples(layout: Layout) -> str | None:
     return f"{samples} samples of {info.dtype} to a pixel{' in a stack' * (layout.pages > 1)}"
 
 
-def needs_raw(layout: Layout) -> bool:
+def needs_raw(layout: PageLayout) -> bool:
     """Whether ImageJ reads such samples only uncompressed."""
     plain_rgb = layout.samples == 3 and layout.interleaved and layout.pages == 1
     return layout.info.dtype == np.uint16 and layout.samples > 1 and not plain_rgb
 
 
-def lacks(layout: Layout, meta: Metadata, compression: str) -> tuple[str, str] | None:
+def lacks(layout: PageLayout, meta: Metadata, compression: str) -> tuple[str, str] | None:
     """What keeps ImageJ from opening the file, and the setting that would help; or None."""
     info = layout.info
     plane = info.length("Y") * info.length("X")
@@ -61,12 +61,12 @@ def lacks(layout: Layout, meta: Metadata, compression: str) -> tuple[str, str] |
     return None
 
 
-def takes_predictor(layout: Layout, compression: str) -> bool:
+def takes_predictor(layout: PageLayout, compression: str) -> bool:
     """ImageJ ignores the predictor of deflate, and then shows the differences as if they were the pixels."""
     return compression == "lzw" and layout.info.dtype.itemsize <= (2 if layout.samples == 1 else 1)
 
 
-def hidden_by_compression(layout: Layout, meta: Metadata) -> str | None:
+def hidden_by_compression(layout: PageLayout, meta: Metadata) -> str | None:
     """Words for what an ImageJ input has, and ImageJ reads only from a stack that is not compressed."""
     binary = meta.native.get("imagej", {}).get("binary", {}) if layout.pages > 1 else {}
     found = ["slice labels"] * any(binary.get("Labels") or ())
@@ -97,7 +97,7 @@ def _calibrated(meta: Metadata) -> bool:
     return {"Y", "X"} <= set(meta.scale) and not (meta.geo and meta.geo.is_on_map)
 
 
-def description(layout: Layout, meta: Metadata, raw: bool) -> list[Tag]:
+def description(layout: PageLayout, meta: Metadata, raw: bool) -> list[Tag]:
     """Tags for ImageJ in a file whose first description is of another kind. ImageJ reads the last, others the first."""
     info = layout.info
     channels = info.channels // layout.samples
@@ -131,7 +131,7 @@ def description(layout: Layout, meta: Metadata, raw: bool) -> list[Tag]:
     return [(270, "s", 0, text, True), *extra, *tifffile.imagej_metadata_tag(binary, "<")]
 
 
-def _calibration(layout: Layout, meta: Metadata) -> dict[str, Any]:
+def _calibration(layout: PageLayout, meta: Metadata) -> dict[str, Any]:
     info, lines = layout.info, dict[str, Any]()
     if resolution(meta):
         if meta.unit:

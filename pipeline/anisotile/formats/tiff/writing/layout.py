@@ -17,7 +17,7 @@ OME_LETTERS = {"Q": "T", "S": "C"}
 
 
 @dataclass(frozen=True)
-class Layout:
+class PageLayout:
     """Axes are given by their numbers in `info`."""
 
     info: ImageInfo
@@ -31,7 +31,7 @@ class Layout:
     rgb: bool
 
     @classmethod
-    def of(cls, info: ImageInfo, kind: str, *, rgb: bool, jpeg: bool, split: bool = False) -> "Layout":
+    def of(cls, info: ImageInfo, kind: str, *, rgb: bool, jpeg: bool, split: bool = False) -> "PageLayout":
         """With `split`, each sample gets a page of its own."""
         axes, shape = info.axes, info.shape
         y, x = axes.index("Y"), axes.index("X")
@@ -49,7 +49,7 @@ class Layout:
         interleaved = bool(samples) and (rgb if jpeg else samples[0] > y)
         return cls(info, tuple(paged), tuple(paged), tuple(samples), interleaved, rgb)
 
-    def as_hyperstack(self) -> "Layout":
+    def as_hyperstack(self) -> "PageLayout":
         """With the pages in the only order that ImageJ knows."""
         wanted = _sorted(self.paged, self.info.axes, "TZC")
         same = all(a == b for a, b in zip(*map(self._longer, (wanted, self.paged)), strict=True))

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from anisotile.formats.base.tags import xml_bytes
-from anisotile.formats.tiff.writing.layout import OME_LETTERS, Layout
+from anisotile.formats.tiff.writing.layout import OME_LETTERS, PageLayout
 from anisotile.images.base import ImageInfo
 from anisotile.images.metadata import ChannelDisplay, Metadata, convert, unit_name, unit_symbol
 
@@ -22,16 +22,16 @@ TYPES |= {"float32": "float", "float64": "double"}
 _LISTS_IMAGES = ("Plate", "Screen", "Dataset", "Project", "Folder")
 
 
-class Described(NamedTuple):
+class OmeImage(NamedTuple):
     """One image of the file."""
 
-    layout: Layout
+    layout: PageLayout
     meta: Metadata
     #: Its name among several.
     name: str | None = None
 
 
-def description(images: Sequence[Described]) -> bytes:
+def description(images: Sequence[OmeImage]) -> bytes:
     """For images whose pages follow each other in this order."""
     sources = [source_image(one.layout, one.meta) for one in images]
     inheriting = [one.meta for one, source in zip(images, sources, strict=True) if source is not None]
@@ -61,7 +61,7 @@ def description(images: Sequence[Described]) -> bytes:
     return b'<?xml version="1.0" encoding="UTF-8"?>' + xml_bytes(root)
 
 
-def source_image(layout: Layout, meta: Metadata) -> Element | None:
+def source_image(layout: PageLayout, meta: Metadata) -> Element | None:
     """The input's element for the image, not to be changed; None if the planes are no longer the same."""
     if "ome" not in meta.native:
         return None
@@ -116,7 +116,7 @@ def _sizes(info: ImageInfo) -> dict[str, str]:
     return {f"Size{a}": str(n) for a, n in _counts(info, 1).items()}
 
 
-def _describe_storage(pixels: Element, layout: Layout, first_page: int) -> None:
+def _describe_storage(pixels: Element, layout: PageLayout, first_page: int) -> None:
     info = layout.info
     if pixels.get("Type", TYPES[info.dtype.name]) != TYPES[info.dtype.name]:
         pixels.attrib.pop("SignificantBits", None)
@@ -140,7 +140,7 @@ def _describe_storage(pixels: Element, layout: Layout, first_page: int) -> None:
     pixels[at:at] = data
 
 
-def _fresh(layout: Layout, meta: Metadata, key: str, instruments: list[Element]) -> Element:
+def _fresh(layout: PageLayout, meta: Metadata, key: str, instruments: list[Element]) -> Element:
     image = Element("Image", {"ID": f"Image:{key}"} | ({"Name": meta.title} if meta.title else {}))
     samples = layout.samples
     if text := meta.native.get("slide") or meta.native.get("description", b"").decode(errors="replace"):

@@ -42,7 +42,7 @@ def _folder(level: StoredLevel) -> Location:
     return level.array.folder
 
 
-class _Validity(Image):
+class _TiffMask(Image):
     """The mask of a level as a TIFF stores it: one plane, true where there is data."""
 
     def __init__(self, mask: MaskPyramid, number: int, level: ImageInfo) -> None:
@@ -214,7 +214,7 @@ class TiffWriter(SingleFileWriter):
 
     def _mask(self, level: StoredLevel, number: int) -> tuple[Image, Bundles]:
         assert self.mask
-        valid = _Validity(self.mask, number, level.info)
+        valid = _TiffMask(self.mask, number, level.info)
         plane = self.info.axes.index("Y"), self.info.axes.index("X")
         others = tuple(axis for axis in range(len(self.info.axes)) if axis not in plane)
         (height, width), striped = (level.info.shape[axis] for axis in plane), self.design.striped
@@ -373,7 +373,7 @@ class TiffWriter(SingleFileWriter):
             return slide.description(self.info, self.meta, self.grid(0).tile, self.codec.compression), []
         own = hyperstack.description(self.layout, self.meta, self.design.raw) if self._has_second_description else []
         if self.kind == "ome":
-            return omexml.description([omexml.Described(self.layout, self.meta)]), own
+            return omexml.description([omexml.OmeImage(self.layout, self.meta)]), own
         flat = len(self.layout.paged) == 0 and set(self.info.axes) <= set("YXS")
         if self.layout.pages == 1 and (self.kind == "geo" or (flat and "shaped" not in self.meta.native)):
             return self.meta.native.get("description"), own
