@@ -22,7 +22,7 @@ from zarr.storage import LocalStore, StorePath
 import anisotile
 from anisotile.formats.chunks.array import ZarrArray
 from anisotile.images.base import Region
-from anisotile.images.grid import Need
+from anisotile.images.grid import ReadTarget
 from anisotile.storage.location import Location
 from benchmarks.harness import Report
 from benchmarks.workloads import CODEC, noisy, rational, scratch, side_of
@@ -77,8 +77,8 @@ def _through_the_library(peer: str) -> Iterator[None]:
     def opened(own: ZarrArray) -> zarr.Array:
         return zarr.Array.from_dict(StorePath(LocalStore(own.folder.path)), own.document)
 
-    def fill(own: ZarrArray, needs: Sequence[Need]) -> None:
-        for result, region in needs:
+    def fill(own: ZarrArray, targets: Sequence[ReadTarget]) -> None:
+        for result, region in targets:
             opened(own).get_basic_selection(region, out=NDBuffer.from_numpy_array(result))
 
     def write(own: ZarrArray, region: Region, pixels: NDArray[Any], _staging: object) -> dict[Location, int]:

@@ -30,7 +30,7 @@ def opened(path):
 
 def test_the_manifest_offers_every_suffix():
     patterns = npe2.PluginManifest.from_file(Path(plugin.__file__).with_name("napari.yaml")).contributions.readers[0]
-    suffixes = [suffix for kind in registry.FORMATS for suffix in (*kind.writers, *kind.suffixes.split())]
+    suffixes = [suffix for kind in registry.FORMATS for suffix in kind.suffixes]
     missing = {suffix for suffix in suffixes if not any(fnmatch(suffix, one) for one in patterns.filename_patterns)}
     assert missing <= {".oir", ".oib", ".vsi"}
 

@@ -75,7 +75,7 @@ def _bands_and_bounds(image: FileImage) -> dict[str, Any]:
     """What `image.bands` and `--bbox` take."""
     info, meta = image.info, image.meta
     assert meta
-    transform = meta.geo and meta.geo.corner_transform
+    transform = meta.geo and meta.geo.invertible_transform
     return {
         "bands": [channel.name for channel in meta.channels],
         "bounds": transform and list(bounds(transform, info.length("Y"), info.length("X"))),

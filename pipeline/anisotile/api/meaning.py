@@ -9,7 +9,7 @@ from anisotile.formats.dataset.placement import even_step
 from anisotile.formats.inputs.opening import open_mask
 from anisotile.images.base import Image, ImageInfo
 from anisotile.images.cf import conventions
-from anisotile.images.georeference import MATRIX, Georeference
+from anisotile.images.georeference import Georeference
 from anisotile.images.meaning import interpreted
 from anisotile.images.meaning.flags import has_flag_attributes
 from anisotile.images.metadata import ChannelDisplay, Metadata
@@ -57,5 +57,4 @@ def _place(variable: Any, info: ImageInfo) -> Georeference | None:
     width, height = (even_step(values.astype(np.float64)) for values in (across, down))
     if not width or not height:
         return None
-    rows = [width, 0, 0, float(across[0]) - width / 2], [0, height, 0, float(down[0]) - height / 2]
-    return Georeference({MATRIX: [*rows[0], *rows[1], 0, 0, 0, 0, 0, 0, 0, 1]})
+    return Georeference(transform=(width, 0, float(across[0]) - width / 2, 0, height, float(down[0]) - height / 2))

@@ -8,7 +8,7 @@ from typing import Any
 from anisotile import execute
 from anisotile.config.schema import Config, ImageOptions
 from anisotile.errors import Error, gathered_notices, notice
-from anisotile.formats import registry
+from anisotile.formats import netcdf, registry
 from anisotile.formats.base.gdal_names import GdalName
 from anisotile.formats.base.reader import Request
 from anisotile.formats.inputs.detect import identify
@@ -46,10 +46,10 @@ def open_input(path: str, config: Config, output: str = "", overwrite: bool = Fa
 
 def _is_netcdf(request: Request) -> bool:
     named = registry.format_named(request.name)
-    if request.gdal_name or named not in (registry.NETCDF, None):
+    if request.gdal_name or named not in (netcdf.FORMAT, None):
         return False
     with suppress(OSError, Error, Damage):
-        return identify(request.file) in (registry.NETCDF, *[registry.HDF5] * bool(named))
+        return identify(request.file) is netcdf.FORMAT
     # Opening it will say what is wrong.
     return False
 

@@ -11,7 +11,7 @@ from anisotile.api.netcdf import open_input
 from anisotile.api.settings import read_config
 from anisotile.config.schema import Config
 from anisotile.errors import gathered_notices, log
-from anisotile.formats.assembly.containers import ImageSet
+from anisotile.formats.inputs.opening import open_image_set
 from anisotile.plan.regions import Roi
 from anisotile.preview.report import Entry, report_page
 from anisotile.preview.summary import condensed
@@ -32,7 +32,7 @@ def write_report(
     folders = {name.rpartition("/")[0] + "/" for name in paths}
     folder = folders.pop() if len(folders) == 1 else ""
     memory = execute.memory_budget(config.execution)
-    image_set = cache(lambda path: ImageSet.at(path, config.image, memory))
+    image_set = cache(lambda path: open_image_set(path, config.image, memory))
 
     def load(ran: dict[str, Any]) -> tuple[Job, Roi | None]:
         path = paths[ran["input"]] if listed else source

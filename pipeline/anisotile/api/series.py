@@ -10,8 +10,10 @@ from anisotile.api.areas import Area, pixel_roi
 from anisotile.config.schema import Config
 from anisotile.errors import InputError, gathered_notices, notice
 from anisotile.formats import registry
-from anisotile.formats.assembly.containers import ImageSet, acquisition_of, container_class
+from anisotile.formats.assembly.containers import ImageSet, acquisition_of
 from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.inputs.opening import open_image_set
+from anisotile.formats.outputs import container_class
 from anisotile.images.series import SeriesList, is_several
 from anisotile.series.container import run_container
 from anisotile.series.files import run_each
@@ -28,7 +30,7 @@ def chosen_images(path: str, config: Config) -> tuple[ImageSet, list[int]] | Non
     choice = config.image.series
     if config.image.stack or not isinstance(choice, str | tuple):
         return None
-    source = ImageSet.at(path, config.image, execute.memory_budget(config.execution))
+    source = open_image_set(path, config.image, execute.memory_budget(config.execution))
     numbers = source.series().numbers(choice)
     return (source, numbers) if is_several(choice) or len(numbers) > 1 else None
 

@@ -23,10 +23,10 @@ from anisotile.execute.state.journal import Journal
 from anisotile.execute.state.record import container_record, finished_container_record, run_record
 from anisotile.execute.state.resume import Action, earlier_record
 from anisotile.execute.state.workdir import MEMBERS, WorkFolder
-from anisotile.formats.assembly.containers import Container, FinishedImage, ImageSet
+from anisotile.formats.assembly.containers import Container, FinishedImage
 from anisotile.formats.assembly.writer import ASSEMBLY_BYTES, FileWriter, Progress, notice_losses
 from anisotile.formats.base.writer import Writer
-from anisotile.formats.inputs.opening import FileImage
+from anisotile.formats.inputs.opening import FileImage, open_image_set
 from anisotile.images.base import Region
 from anisotile.images.digests.seal import seal
 from anisotile.plan.files import Layout
@@ -203,7 +203,7 @@ class _ContainerRun(Run):
     @cached_property
     def _published(self) -> dict[Any, dict[str, Any]]:
         """The config and the region of each image of a finished output, by its series in the input."""
-        output = ImageSet.at(self.container.path, ImageOptions(series=0))
+        output = open_image_set(self.container.path, ImageOptions(series=0))
 
         def record_of(position: int) -> dict[str, Any]:
             with gathered_notices(), suppress(Error):

@@ -18,8 +18,8 @@ from anisotile.execute.executors.inline import InlineExecutor
 from anisotile.execute.planning import plan_job
 from anisotile.execute.tasks import StoredTile, TaskContext
 from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.base.image import KEEP_BYTES
 from anisotile.formats.base.writer import Writer
-from anisotile.formats.inputs.opening import KEEP_BYTES
 from anisotile.images.base import Region
 from anisotile.plan.files import Plan
 from anisotile.plan.regions import Shape

@@ -11,7 +11,8 @@ from anisotile.execute.state.record import container_digest
 from anisotile.formats.assembly.containers import ImageSet
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.reader import Request
-from anisotile.formats.inputs.detect import is_zarr
+from anisotile.formats.inputs.opening import open_request
+from anisotile.formats.zarr import is_zarr
 from anisotile.images.base import Region
 from anisotile.images.series import few
 from anisotile.verification.checker import Checker
@@ -70,7 +71,7 @@ def check_container(
 def _check_listing(request: Request, members: list[_Member], whole: Findings) -> None:
     """The images of a zarr are checked by their paths, but other programs find them through the groups above."""
     try:
-        names = set(ImageSet(request, ImageOptions()).series().names)
+        names = set(ImageSet(request, ImageOptions(), open_request).series().names)
     except InputError as error:
         whole.add("file", damage_behind(error))
         return

@@ -11,7 +11,7 @@ from anisotile.errors import InputError
 from anisotile.execute.executors import open_executor
 from anisotile.execute.executors.base import WorkerRequirements
 from anisotile.execute.state.record import own_version
-from anisotile.formats import registry
+from anisotile.formats import registry, zarr
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.reader import Request
@@ -93,7 +93,7 @@ def _should_open(request: Request) -> bool:
     try:
         return identify(request.file) is not None or named
     except IsADirectoryError:
-        return registry.format_named(request.name) is registry.ZARR
+        return registry.format_named(request.name) is zarr.FORMAT
     except Damage:
         return named
     except (OSError, InputError):

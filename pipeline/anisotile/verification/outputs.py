@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError
-from anisotile.formats import registry
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.reader import Request
+from anisotile.formats.dataset.sums import copied_variables
 from anisotile.formats.inputs.opening import FileImage, open_stored
 from anisotile.images.base import Image, Region
 from anisotile.images.digests.arrays import CopiedArray
@@ -86,7 +86,7 @@ def check_variables(image: FileImage, workers: Workers, found: Findings) -> None
     """Check what a Dataset has beside its images."""
     if origin := image.meta and image.meta.native.get("dataset"):
         try:
-            variables = registry.load("dataset.sums:copied_variables")(origin)
+            variables = copied_variables(origin)
         except InputError as error:
             found.add("record", damage_behind(error))
             return
