@@ -8,7 +8,7 @@ from anisotile import storage
 from anisotile.api.settings import read_config
 from anisotile.config.schema import Config
 from anisotile.errors import Notice, gathered_notices, log
-from anisotile.formats.assembly.containers import ImageSet
+from anisotile.formats.inputs.opening import open_image_set
 from anisotile.plan.regions import Roi
 from anisotile.preview.report import Entry, report_page
 from anisotile.preview.target import REPORT
@@ -31,7 +31,7 @@ def write_report(
     folders = {name.rpartition("/")[0] + "/" for name in paths}
     folder = folders.pop() if len(folders) == 1 else ""
     memory = memory_budget(config.execution)
-    image_set = cache(lambda path: ImageSet.at(path, config.image, memory))
+    image_set = cache(lambda path: open_image_set(path, config.image, memory))
 
     def load(ran: dict[str, Any]) -> tuple[Job, Roi | None]:
         path = paths[ran["input"]] if listed else source

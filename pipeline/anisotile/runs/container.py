@@ -10,8 +10,9 @@ from anisotile import compat
 from anisotile.caching import cached_property
 from anisotile.config.schema import ImageOptions
 from anisotile.errors import Error, InputError, gathered_notices, log
-from anisotile.formats.assembly.containers import FinishedImage, ImageSet
+from anisotile.formats.assembly.containers import FinishedImage
 from anisotile.formats.assembly.writer import ASSEMBLY_BYTES, Progress
+from anisotile.formats.inputs.opening import open_image_set
 from anisotile.images.digests.seal import seal
 from anisotile.plan.files import Layout
 from anisotile.runs import preflight
@@ -181,7 +182,7 @@ class ContainerRun(OutputRun):
     @cached_property
     def _published(self) -> dict[Any, dict[str, Any]]:
         """The config and the region of each image of a finished output, by its series in the input."""
-        output = ImageSet.at(self.folder.output.path, ImageOptions(series=0))
+        output = open_image_set(self.folder.output.path, ImageOptions(series=0))
 
         def record_of(position: int) -> dict[str, Any]:
             with gathered_notices(), suppress(Error):

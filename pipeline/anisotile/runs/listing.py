@@ -11,11 +11,12 @@ from anisotile import compat, formats, storage
 from anisotile import config as configs
 from anisotile.config.schema import Config
 from anisotile.errors import Error, InputError, gathered_notices, notice
-from anisotile.formats import registry
-from anisotile.formats.assembly.containers import Container, ImageSet, acquisition_of, container_class
+from anisotile.formats import netcdf, registry
+from anisotile.formats.assembly.containers import Container, ImageSet, acquisition_of
 from anisotile.formats.base.reader import Request
 from anisotile.formats.inputs.detect import identify
-from anisotile.formats.inputs.opening import request_for
+from anisotile.formats.inputs.opening import open_image_set, open_request, request_for
+from anisotile.formats.outputs import container_class
 from anisotile.images.series import SeriesList, is_several
 from anisotile.runs.items import Item, Output, blaming
 from anisotile.runtime.resources import memory_budget
@@ -113,7 +114,7 @@ def chosen_images(path: str, config: Config) -> tuple[ImageSet, list[int]] | Non
     choice = config.image.series
     if config.image.stack or not isinstance(choice, str | tuple):
         return None
-    source = ImageSet.at(path, config.image, memory_budget(config.execution))
+    source = open_image_set(path, config.image, memory_budget(config.execution))
     numbers = source.series().numbers(choice)
     return (source, numbers) if is_several(choice) or len(numbers) > 1 else None
 
@@ -163,10 +164,11 @@ def lone_item(path: str, config: Config, output: str = "", overwrite: bool = Fal
     options, suffix = config.image, registry.image_suffix(output)
     request = request_for(path, options, memory_budget(config.execution))
     if options.stack or isinstance(options.series, str | tuple) or not _is_netcdf(request):
-        return Item(ImageSet(request, options).afresh(), config)
+        return Item(ImageSet(request, options, open_request).afresh(), config)
     if suffix != ".nc" and not (suffix == ".zarr" and config.write.dataset is True):
-        return Item(ImageSet(compat.netcdf_request(request, config, output, overwrite), options).afresh(), config)
-    source = ImageSet(replace(request, as_stored=True), options)
+        request = compat.netcdf_request(request, config, output, overwrite)
+        return Item(ImageSet(request, options, open_request).afresh(), config)
+    source = ImageSet(replace(request, as_stored=True), options, open_request)
     with gathered_notices():
         image = source.open()
     # With its name, the config opens it in the same way again.
@@ -176,10 +178,10 @@ def lone_item(path: str, config: Config, output: str = "", overwrite: bool = Fal
 
 def _is_netcdf(request: Request) -> bool:
     named = registry.format_named(request.name)
-    if request.gdal_name or named not in (registry.NETCDF, None):
+    if request.gdal_name or named not in (netcdf.FORMAT, None):
         return False
     with suppress(OSError, Error, Damage):
-        return identify(request.file) in (registry.NETCDF, *[registry.HDF5] * bool(named))
+        return identify(request.file) is netcdf.FORMAT
     # Opening it will say what is wrong.
     return False
 

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from anisotile.errors import gathered_notices
+from anisotile.formats.base.image import KEEP_BYTES
 from anisotile.formats.base.writer import Writer
-from anisotile.formats.inputs.opening import KEEP_BYTES
 from anisotile.images.base import Region
 from anisotile.plan.files import Plan
 from anisotile.resolve.job import Job

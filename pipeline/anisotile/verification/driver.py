@@ -8,7 +8,7 @@ from typing import Any
 from anisotile.config import RECORD_FORMAT
 from anisotile.config.schema import Execution, ImageOptions
 from anisotile.errors import InputError
-from anisotile.formats import registry
+from anisotile.formats import registry, zarr
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.reader import Request
@@ -92,7 +92,7 @@ def _should_open(request: Request) -> bool:
     try:
         return identify(request.file) is not None or named
     except IsADirectoryError:
-        return registry.format_named(request.name) is registry.ZARR
+        return registry.format_named(request.name) is zarr.FORMAT
     except Damage:
         return named
     except (OSError, InputError):

@@ -12,12 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import notice
-from anisotile.formats import registry
 from anisotile.formats.assembly.containers import FinishedImage
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.dataset import notes, placement
-from anisotile.formats.dataset.description import Origin
 from anisotile.formats.dataset.model import Dataset, Variable, ancestry
 from anisotile.formats.dataset.variable_writer import VariableWriter
 from anisotile.images.base import Region
@@ -32,15 +30,8 @@ from anisotile.storage.threads import in_order
 CHUNK_BYTES = 4 * 2**20
 
 
-def open_dataset(origin: Origin) -> Dataset:
-    with reading(str(origin.store)):
-        kind = "zarr.dataset:ZarrDataset" if origin.is_zarr else "netcdf.reader:NetcdfDataset"
-        dataset: Dataset = registry.load(kind)(origin.store)
-    return dataset
-
-
 @dataclass
-class Layout:
+class DatasetLayout:
     """The groups and variables of an output."""
 
     groups: dict[str, dict[str, Any]] = field(default_factory=lambda: {"": {}})
@@ -48,7 +39,7 @@ class Layout:
     #: The writer and the pixels of the variables that are images of the run.
     images: dict[str, tuple[VariableWriter, StoredLevel]] = field(default_factory=dict)
     #: The CRS of each of those that has one.
-    crs: dict[str, str] = field(default_factory=dict)
+    crs: dict[str, str | None] = field(default_factory=dict)
     unlimited: set[str] = field(default_factory=set)
     #: The paths of what is left out of a copy of everything.
     omitted: list[str] = field(default_factory=list)
@@ -62,13 +53,13 @@ class Layout:
         cls,
         images: Sequence[tuple[VariableWriter, StoredLevel, dict[str, Any]]],
         record: dict[str, Any] | None = None,
-    ) -> "Layout":
+    ) -> "DatasetLayout":
         """For images with their records. With the `record` of a run on several, all other variables come too."""
         layout = cls(images={writer.path: (writer, level) for writer, level, _ in images})
         if origin := next((writer.origin for writer, _, _ in images if writer.origin), None):
             layout.source = str(origin.store)
             with reading(layout.source):
-                layout._copy(open_dataset(origin), everything=record is not None)
+                layout._copy(origin.open_dataset(), everything=record is not None)
         for writer, level in layout.images.values():
             if not writer.origin:
                 layout._add(writer, level)
@@ -79,7 +70,7 @@ class Layout:
         return layout
 
     @classmethod
-    def of_several(cls, images: Sequence[FinishedImage], record: dict[str, Any]) -> "Layout":
+    def of_several(cls, images: Sequence[FinishedImage], record: dict[str, Any]) -> "DatasetLayout":
         return cls.of([(cast(VariableWriter, one.writer), one.levels[0], one.record) for one in images], record)
 
     def omit(self, unfit: Callable[[Variable], bool]) -> None:
@@ -123,14 +114,14 @@ class Layout:
         place = placement.read_placement(dataset, source, y, x).cropped(writer.region[y].start, writer.region[x].start)
         attributes = self.variables[source.path].attributes
         if place.crs:
-            self.crs[source.path] = place.crs
+            self.crs[source.path] = place.crs.definition
         if place.transform and (writer.region[y].start or writer.region[x].start):
             attributes |= {key: list(place.transform) for key in placement.TRANSFORMS if key in attributes}
         if mapping := placement.grid_mapping(dataset, source):
             attributes.setdefault("grid_mapping", mapping.name)
             if writer.region[y].start or writer.region[x].start:
                 own = self.variables[mapping.path].attributes
-                own |= {key: value for key, value in place.attributes().items() if key in own}
+                own |= {key: value for key, value in placement.mapping_attributes(place).items() if key in own}
         elif place.crs and "_CRS" in attributes:
             mapping = placement.placing_variables(place, 1, 1, writer.purpose)[-1]
             path = posixpath.join(source.group, mapping.name)
@@ -168,7 +159,7 @@ class Layout:
         self.variables[writer.path] = writer.as_variable(level, dims, attributes | {notes.NOTES: writer.noted(dims)})
         self.groups[""].setdefault("Conventions", "CF-1.8")
         if writer.place.crs:
-            self.crs[writer.path] = writer.place.crs
+            self.crs[writer.path] = writer.place.crs.definition
 
     def chunks(self, variable: Variable) -> tuple[int, ...]:
         """The chunks in which a variable is stored."""

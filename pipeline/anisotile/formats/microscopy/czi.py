@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from anisotile.errors import InputError
 from anisotile.formats.base.backed import fill_in_blocks
-from anisotile.formats.base.diagnosis import Unsupported
+from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
 from anisotile.images.base import Region
-from anisotile.images.grid import Index, Need
+from anisotile.images.grid import Index, ReadTarget
 from anisotile.images.metadata import ChannelDisplay
 from anisotile.storage.location import Damage
 
@@ -71,7 +72,7 @@ class Scene:
         return [*outer, ("Y", self.height), ("X", self.width), ("S", 3 if "Bgr" in self.pixel_type else 1)]
 
 
-class Document:
+class CziDocument:
     """An open file. libCZI reads by offset and releases the GIL, so threads share it."""
 
     def __init__(self, czi: Any, path: str) -> None:
@@ -118,12 +119,13 @@ def _scenes(reader: Any) -> list[Scene]:
 class CziReader(PieceReader):
     libraries = ("pylibCZIrw",)
 
+    @parsing_with("pylibCZIrw")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         czi = self.library("pylibCZIrw.czi")
         if self.file.remote:
             raise InputError(f"{self.name} is a CZI file, which can only be read from a disk. Download it first.")
-        self.document = document = self.once("czi", lambda: Document(czi, self.file.path))
+        self.document = document = self.once("czi", lambda: CziDocument(czi, self.file.path))
         if not document.scenes:
             raise InputError(f"{self.name} holds no pixels at full resolution. Export it again from ZEN.")
         self.scene = scene = document.scenes[self.choose_series(document.names, details=document.details)]
@@ -154,7 +156,8 @@ class CziReader(PieceReader):
         at = dict(zip(PLANE_AXES, plane, strict=True)) | scene.place
         return np.asarray(self.document.reader.read(box, at, scene.place.get("S"), pixel_type=scene.pixel_type))
 
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
+    @parsing_with("pylibCZIrw")
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
         scene = self.scene
 
         def read(region: Region) -> NDArray[Any]:
@@ -162,7 +165,7 @@ class CziReader(PieceReader):
             box = (int(scene.left + x.start), int(scene.top + y.start), int(x.stop - x.start), int(y.stop - y.start))
             return self._compose(scene, self._plane_at(index), box)[..., samples]
 
-        fill_in_blocks(read, needs, self.tile, self.block)
+        fill_in_blocks(read, targets, self.tile, self.block)
 
     def mask_piece(self, index: Index, mask: NDArray[np.bool_], region: Region) -> None:
         corner = (self.scene.top + region[0].start, self.scene.left + region[1].start)
@@ -170,6 +173,7 @@ class CziReader(PieceReader):
         for top, left, bottom, right in boxes[(boxes[:, 2:] > boxes[:, :2]).all(1)]:
             mask[top:bottom, left:right] = False
 
+    @parsing_with("pylibCZIrw")
     def verify(self) -> None:
         """The list of tiles may come first in the file, and outlast those that were cut off."""
         last = self.document.scenes[-1]
@@ -241,3 +245,6 @@ def _time_step(xml: Element) -> float | None:
         for span in plan.iterfind("Interval/TimeSpan")
     }
     return planned.pop() if len(planned) == 1 else None
+
+
+FORMAT = Format(CziReader, starts_with(rb"ZISRAWFILE"), other_suffixes=(".czi",), trusts_suffix=True)

@@ -8,10 +8,12 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from anisotile.errors import InputError, Notice
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.raw import fill_raw, raw_chunks
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres, number, summary, window
-from anisotile.images.grid import Index, Need
+from anisotile.images.grid import Index, ReadTarget
 from anisotile.images.metadata import LENGTHS, ChannelDisplay, convert, unit_name
 from anisotile.images.series import few
 from anisotile.storage.location import Damage, Location, Stream
@@ -44,7 +46,7 @@ class Field:
         return [(label, n) for label, n in self.image.sizes.items() if label != TILES]
 
 
-class Document:
+class LifDocument:
     def __init__(self, liffile: Any, file: Location) -> None:
         self.lif = liffile.LifFile(Stream(file))
         _number_namesakes(self.lif.xml_element)
@@ -112,10 +114,11 @@ def _dimensions(image: Any) -> list[Element]:
 class LifReader(PieceReader):
     libraries = ("liffile",)
 
+    @parsing_with("liffile")
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         liffile = self.library("liffile")
-        document = self.once("lif", lambda: Document(liffile, self.file))
+        document = self.once("lif", lambda: LifDocument(liffile, self.file))
         if not document.fields:
             found = f" Not supported: {few(document.left_out)}." if document.left_out else ""
             raise InputError(f"{self.name} holds no image that can be read.{found} Export it from LAS X as TIFF.")
@@ -158,8 +161,9 @@ class LifReader(PieceReader):
         channel = next((label for label in ("C", *(() if rgb else "S"), *WAVELENGTHS) if label in labels), None)
         return "".join("C" if a == channel else a if a in ("T", "Z", "Y", "X", "S") else "Q" for a in labels)
 
-    def fill_piece(self, index: Index, needs: Sequence[Need]) -> None:
-        fill_raw(self.file, self.offset, self.shape, self.image.dtype, needs, self.strides)
+    @parsing_with("liffile")
+    def fill_piece(self, index: Index, targets: Sequence[ReadTarget]) -> None:
+        fill_raw(self.file, self.offset, self.shape, self.image.dtype, targets, self.strides)
 
     def _scan(self, label: str) -> tuple[float, float, str | None]:
         """The start, the step and the unit of an axis. Its length is from the first pixel's centre to the last's."""
@@ -219,3 +223,11 @@ def _dyes(image: Element) -> list[str]:
         for detector in step.iterfind("DetectorList/Detector[@IsActive='1']"):
             names.append(dyes.get(detector.get("Channel")) or detector.get("Name", ""))
     return names
+
+
+FORMAT = Format(
+    LifReader,
+    starts_with(rb"\x70\0\0\0.{4}\x2a.{4}(<\0)?L\0M\0S\0"),
+    other_suffixes=(".lif", ".lof"),
+    trusts_suffix=True,
+)

@@ -21,14 +21,14 @@ from anisotile.config.schema import Write
 from anisotile.errors import InputError, RunError, notice
 from anisotile.formats.assembly.containers import Container, FinishedImage
 from anisotile.formats.assembly.writer import Assembly, Progress
-from anisotile.formats.base.backed import import_extra
+from anisotile.formats.base.extras import import_extra
+from anisotile.formats.base.image import FileImage
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.levels import scratch_level
 from anisotile.formats.dataset import notes
-from anisotile.formats.dataset.layout import CHUNK_BYTES, Layout, padded
+from anisotile.formats.dataset.layout import CHUNK_BYTES, DatasetLayout, padded
 from anisotile.formats.dataset.model import Variable, ancestry
 from anisotile.formats.dataset.variable_writer import VariableWriter
-from anisotile.formats.inputs.opening import FileImage
 from anisotile.formats.netcdf.reader import LOCK
 from anisotile.images.base import Image, Region
 from anisotile.images.cf.conventions import TYPED, in_type, numbers, plain
@@ -42,6 +42,7 @@ _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds", "ms": 
 
 
 class NetcdfWriter(VariableWriter):
+    suffixes = (".nc",)
     direct = False
     compressions = ("deflate", "none")
     dtypes = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64", "float32", "float64")
@@ -55,7 +56,7 @@ class NetcdfWriter(VariableWriter):
         return [scratch_level((Location(location) / "0").path, info) for info in self.level_infos(chunks)]
 
     def complete(self, target: str, assembly: Assembly) -> None:
-        layout = Layout.of([(self, assembly.levels[0], assembly.record)])
+        layout = DatasetLayout.of([(self, assembly.levels[0], assembly.record)])
         _File(layout, self.info.name, self.options).store(target, assembly.workers, assembly.memory, assembly.progress)
 
     def finish_bytes(self) -> int:
@@ -81,14 +82,16 @@ class NetcdfContainer(Container):
         memory: int,
         progress: Progress,
     ) -> None:
-        _File(Layout.of_several(images, record), self.name, self.options).store(target, workers, memory, progress)
+        _File(DatasetLayout.of_several(images, record), self.name, self.options).store(
+            target, workers, memory, progress
+        )
 
     def finish_bytes(self) -> int:
         return _FINISH_BYTES
 
 
 class _File:
-    def __init__(self, layout: Layout, name: str, options: Write) -> None:
+    def __init__(self, layout: DatasetLayout, name: str, options: Write) -> None:
         self.layout, self.name, self.compressed = layout, name, options.compression != "none"
         layout.variables = {path: _in_netcdf_type(variable) for path, variable in layout.variables.items()}
         layout.omit(lambda variable: variable.dtype.kind not in "uifSO")

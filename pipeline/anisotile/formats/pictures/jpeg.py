@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.errors import InputError
+from anisotile.formats.base.diagnosis import parsing_with
 from anisotile.formats.base.reader import Request
+from anisotile.formats.format import Format, starts_with
 from anisotile.formats.pictures.base import PictureReader, WholePictureWriter, exif_of, read_exif
 from anisotile.storage.location import Damage
 
@@ -69,11 +71,13 @@ class JpegReader(PictureReader):
                 self.meta.native["jfif"] = content[:12] + bytes(2)
         self.meta.icc = b"".join(part[2:] for part in sorted(profile)) or None
 
+    @parsing_with("imagecodecs")
     def decode(self, data: bytes) -> NDArray[Any]:
         return np.asarray(imagecodecs.jpeg_decode(data))
 
 
 class JpegWriter(WholePictureWriter):
+    suffixes = (".jpg", ".jpeg")
     dtypes = ("uint8",)
     compressions = ("jpeg",)
     lossy = True
@@ -92,3 +96,12 @@ class JpegWriter(WholePictureWriter):
         for number, start in enumerate(starts if len(starts) < 256 else (), 1):
             segments.append(_segment(APP2, ICC + bytes([number, len(starts)]) + profile[start : start + size]))
         return [START, *segments, data[end:]]
+
+
+FORMAT = Format(
+    JpegReader,
+    starts_with(rb"\xff\xd8\xff"),
+    writers=dict.fromkeys(JpegWriter.suffixes, JpegWriter),
+    reads_gzip=True,
+    sidecars="anywhere",
+)

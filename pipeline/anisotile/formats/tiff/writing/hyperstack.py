@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from anisotile.formats.base.tags import Tag
 from anisotile.formats.tiff.metadata import imagej, tags
-from anisotile.formats.tiff.writing.layout import Layout
+from anisotile.formats.tiff.writing.layout import PageLayout
 from anisotile.images.metadata import LENGTHS, Metadata, unit_symbol
 
 #: Types that it opens as 32-bit floats.
@@ -23,7 +24,7 @@ _UNITS = {"micrometer": "um", "angstrom": "\\u00C5", "inch": "inch", "second": "
 _COLOUR_MAP = 320
 
 
-def lacks_samples(layout: Layout) -> str | None:
+def lacks_samples(layout: PageLayout) -> str | None:
     """Words for the pixels of a page, if ImageJ would refuse them or leave out a sample."""
     info, samples = layout.info, layout.samples
     rgb = samples == 3 and (layout.interleaved or layout.pages == 1)
@@ -34,13 +35,13 @@ def lacks_samples(layout: Layout) -> str | None:
     return f"{samples} samples of {info.dtype} to a pixel{' in a stack' * (layout.pages > 1)}"
 
 
-def needs_raw(layout: Layout) -> bool:
+def needs_raw(layout: PageLayout) -> bool:
     """Whether ImageJ reads such samples only uncompressed."""
     plain_rgb = layout.samples == 3 and layout.interleaved and layout.pages == 1
     return layout.info.dtype == np.uint16 and layout.samples > 1 and not plain_rgb
 
 
-def lacks(layout: Layout, meta: Metadata, compression: str) -> tuple[str, str] | None:
+def lacks(layout: PageLayout, meta: Metadata, compression: str) -> tuple[str, str] | None:
     """What keeps ImageJ from opening the file, and the setting that would help; or None."""
     info = layout.info
     plane = info.length("Y") * info.length("X")
@@ -60,12 +61,12 @@ def lacks(layout: Layout, meta: Metadata, compression: str) -> tuple[str, str] |
     return None
 
 
-def takes_predictor(layout: Layout, compression: str) -> bool:
+def takes_predictor(layout: PageLayout, compression: str) -> bool:
     """ImageJ ignores the predictor of deflate, and then shows the differences as if they were the pixels."""
     return compression == "lzw" and layout.info.dtype.itemsize <= (2 if layout.samples == 1 else 1)
 
 
-def hidden_by_compression(layout: Layout, meta: Metadata) -> str | None:
+def hidden_by_compression(layout: PageLayout, meta: Metadata) -> str | None:
     """Words for what an ImageJ input has, and ImageJ reads only from a stack that is not compressed."""
     binary = meta.native.get("imagej", {}).get("binary", {}) if layout.pages > 1 else {}
     found = ["slice labels"] * any(binary.get("Labels") or ())
@@ -93,10 +94,10 @@ def resolution(meta: Metadata) -> dict[str, Any]:
 
 
 def _calibrated(meta: Metadata) -> bool:
-    return {"Y", "X"} <= set(meta.scale) and not (meta.geo and meta.geo.tags)
+    return {"Y", "X"} <= set(meta.scale) and not (meta.geo and meta.geo.is_on_map)
 
 
-def description(layout: Layout, meta: Metadata, raw: bool) -> list[tags.Tag]:
+def description(layout: PageLayout, meta: Metadata, raw: bool) -> list[Tag]:
     """Tags for ImageJ in a file whose first description is of another kind. ImageJ reads the last, others the first."""
     info = layout.info
     channels = info.channels // layout.samples
@@ -130,7 +131,7 @@ def description(layout: Layout, meta: Metadata, raw: bool) -> list[tags.Tag]:
     return [(270, "s", 0, text, True), *extra, *tifffile.imagej_metadata_tag(binary, "<")]
 
 
-def _calibration(layout: Layout, meta: Metadata) -> dict[str, Any]:
+def _calibration(layout: PageLayout, meta: Metadata) -> dict[str, Any]:
     info, lines = layout.info, dict[str, Any]()
     if resolution(meta):
         if meta.unit:
@@ -158,6 +159,6 @@ def _ramp(colour: str) -> Any:
     return np.rint(np.linspace(0, list(bytes.fromhex(colour)), 256).T).astype(np.uint8)
 
 
-def colour_map(table: Any) -> list[tags.Tag]:
+def colour_map(table: Any) -> list[Tag]:
     """The display table of one channel. ImageJ's has 256 entries for every type, and the image still counts as grey."""
     return [] if table is None else [(_COLOUR_MAP, "H", 768, np.ravel(table).tolist(), True)]
