@@ -11,7 +11,8 @@ from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.methods.base import WEIGHTS, DerivedField, Grid, Method, Stabiliser, Stage
 from anisotile.methods.program import Program
 from anisotile.plan.regions import roi_region
-from anisotile.resolve.job import Job, WeightMap
+from anisotile.resolve.job import Job
+from anisotile.resolve.sampling.planes import WeightMap
 from anisotile.runs.image import ImageRun
 from anisotile.runtime.pool import WorkerPool
 from anisotile.storage.location import Location

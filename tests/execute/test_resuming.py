@@ -14,7 +14,7 @@ from anisotile.errors import InputError
 from anisotile.formats import looks_like_image, open_image
 from anisotile.methods.base import Stage
 from anisotile.methods.program import Program
-from anisotile.resolve.job import WeightMap
+from anisotile.resolve.sampling.planes import WeightMap
 from anisotile.state.identity import settings_digest
 from tests.execute.cases import Shuffle, image_of, job_of, noise, run_job, snapshot, untiled
 from tests.s3_server import s3  # noqa: F401

@@ -10,7 +10,7 @@ from anisotile.config.schema import Config
 from anisotile.errors import Notice, gathered_notices, log
 from anisotile.formats.inputs.opening import open_image_set
 from anisotile.plan.regions import Roi
-from anisotile.preview.report import Entry, report_page
+from anisotile.preview.report import ReportEntry, report_page
 from anisotile.preview.target import REPORT
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
@@ -47,9 +47,10 @@ def write_report(
 
     files = summary.get("files", [summary])
     entries = [
-        Entry(name_of(one), partial(load, one), one["output"], one["findings"], one.get("notices", ())) for one in files
+        ReportEntry(name_of(one), partial(load, one), one["output"], one["findings"], one.get("notices", ()))
+        for one in files
     ]
-    entries += [Entry(name_of(one), None, error=one["error"]) for one in summary.get("failed", ())]
+    entries += [ReportEntry(name_of(one), None, error=one["error"]) for one in summary.get("failed", ())]
     said = one_of_each_code(notices)
     measured = all(getattr(config.noise, key) == "auto" for key in ("sigma", "gain", "looks"))
     with gathered_notices():

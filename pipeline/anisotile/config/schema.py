@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PrivateAttr, SerializeAsAny
 
 from anisotile.methods.base import Function, Method, Relative, Threshold
-from anisotile.methods.joint.components import Components, Rho
+from anisotile.methods.components import Components, Rho
 from anisotile.methods.profile import NoiseProfile
 from anisotile.methods.program import Scale
 from anisotile.methods.settings import Auto, NonNegative, Positive, Settings

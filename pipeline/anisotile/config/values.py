@@ -15,7 +15,7 @@ from anisotile.config.schema import Execution
 from anisotile.config.text import MAX_DEPTH, Bare
 from anisotile.errors import ConfigError
 from anisotile.methods.base import Relative
-from anisotile.methods.joint.components import Components
+from anisotile.methods.components import Components
 from anisotile.methods.profile import NoiseProfile
 from anisotile.methods.settings import Settings
 

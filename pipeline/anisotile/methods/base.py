@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
 from anisotile.caching import cached_property
+from anisotile.methods.components import Components
 from anisotile.methods.noise import NoiseModel, StageNoise
 from anisotile.methods.settings import Auto, NonNegative, Settings
-
-if TYPE_CHECKING:
-    from anisotile.methods.joint.components import Components
 
 Floats = NDArray[np.floating[Any]]
 Function = Literal["rational", "exponential", "charbonnier", "tukey", "weickert"]
@@ -100,7 +98,7 @@ class Stage:
     #: For a method that is not iterated. The strength of the others is in their steps and dt.
     strength: float = 1.0
     #: For a method that is told the noise: how its channels are denoised jointly, if they are.
-    components: "Components | None" = None
+    components: Components | None = None
 
     @cached_property
     def fields(self) -> "tuple[StoredField | DerivedField, ...]":

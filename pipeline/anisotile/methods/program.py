@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from anisotile.methods.base import WEIGHTS, DerivedField, Floats, Stage, Tile, grown, within
-from anisotile.methods.joint.channels import advance_jointly, joint_bytes, joint_nanoseconds
+from anisotile.methods.channels import advance_jointly, joint_bytes, joint_nanoseconds
 
 Scale = Literal["intensity", "amplitude", "db"]
 

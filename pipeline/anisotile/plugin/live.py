@@ -35,7 +35,7 @@ _UPDATE_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
-class Request:
+class PreviewRequest:
     document: Document
     config: Config
     #: What each layer has in view. They differ only in their channels.
@@ -44,14 +44,14 @@ class Request:
 
 @dataclass(frozen=True)
 class Measured:
-    request: Request
+    request: PreviewRequest
     findings: tuple[str, ...]
     notices: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Denoised:
-    request: Request
+    request: PreviewRequest
     #: The request's views, or their middles.
     views: tuple[Placement, ...]
     #: For each view: what a run would write, and the input less that, with 0 for nodata.
@@ -63,7 +63,7 @@ class Denoised:
 
 @dataclass(frozen=True)
 class Failed:
-    request: Request
+    request: PreviewRequest
     error: Exception
 
 
@@ -76,10 +76,10 @@ class LiveDenoiser:
     def __init__(self, answer: Callable[[Answer], None]) -> None:
         self._answer = answer
         self._lock = threading.Lock()
-        self._latest: Request | None = None
+        self._latest: PreviewRequest | None = None
         self._thread: threading.Thread | None = None
 
-    def request(self, request: Request | None) -> None:
+    def request(self, request: PreviewRequest | None) -> None:
         """None only cancels."""
         with self._lock:
             self._latest = request
@@ -100,7 +100,7 @@ class LiveDenoiser:
             except Exception as error:
                 self._answer(Failed(request, error))
 
-    def _denoise(self, request: Request) -> None:
+    def _denoise(self, request: PreviewRequest) -> None:
         job, notices = request.document.job(request.config)
         self._answer(Measured(request, job.findings, tuple(notices)))
         if self._latest is not request:

@@ -11,7 +11,7 @@ from anisotile.errors import Error, explained
 from anisotile.plugin.canvas import RESULT, SHOWN, ResultLayers, in_view, remove_layers
 from anisotile.plugin.controls import SettingsControls, plain_label
 from anisotile.plugin.document import ORIGIN, Document, Origin, origin_of
-from anisotile.plugin.live import Answer, Denoised, Failed, LiveDenoiser, Measured, Request
+from anisotile.plugin.live import Answer, Denoised, Failed, LiveDenoiser, Measured, PreviewRequest
 from anisotile.plugin.reader import layers_of
 from anisotile.plugin.running import RunControls
 
@@ -36,7 +36,7 @@ class DenoiseWidget(QWidget):
         self._timer.timeout.connect(self._ask)
         self._candidates: list[Any] = []
         self._origins: dict[Any, Origin] = {}
-        self._request: Request | None = None
+        self._request: PreviewRequest | None = None
         self._sources: list[Any] = []
 
         self.layer_box, self.series_box, self.shown_box = QComboBox(), QComboBox(), QComboBox()
@@ -201,7 +201,7 @@ class DenoiseWidget(QWidget):
         if views[0] is None:
             return self._give_up("The layer is not in view.")
         seen = [(source, view) for source, view in zip(sources, views, strict=True) if view]
-        request = Request(origin.document, config, tuple(view for _, view in seen))
+        request = PreviewRequest(origin.document, config, tuple(view for _, view in seen))
         if request != self._request:
             self._request, self._sources = request, [source for source, _ in seen]
             self.status.setText("Denoising… The first use of a method takes longer, to compile it.")

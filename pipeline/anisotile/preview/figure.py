@@ -43,7 +43,7 @@ class _Panel:
 
 
 @dataclass(frozen=True)
-class _Section:
+class _FigureSection:
     """The panels of one view, in rows. None is a gap."""
 
     rows: list[list[_Panel | None]]
@@ -68,7 +68,7 @@ def _figure(view: Viewport, variants: Sequence[Variant]) -> Figure:
     longest = max(height, width)
     zoom = max(round(_PANEL / longest), 1) if longest <= 2.5 * _PANEL else 2.5 * _PANEL / longest
     box = max(round(width * zoom), 1), max(round(height * zoom), 1)
-    sections = [_Section(_panels(view, variants, before, results, contrast), box)]
+    sections = [_FigureSection(_panels(view, variants, before, results, contrast), box)]
     if side := view.side_view(line):
         sections.append(_side_section(side, variants, contrast, box[0], zoom))
     across = max(box[0], 300) + _GAP
@@ -120,7 +120,9 @@ def _panels(
     return [[None if number else first, *row] for number, row in enumerate(rows)]
 
 
-def _side_section(side: Viewport, variants: Sequence[Variant], contrast: Contrast, width: int, zoom: float) -> _Section:
+def _side_section(
+    side: Viewport, variants: Sequence[Variant], contrast: Contrast, width: int, zoom: float
+) -> _FigureSection:
     info, before = side.image.info, side.shown(side.image)
     rows = _panels(side, variants, before, [variant.result(side) for variant in variants], contrast)
     letter, planes = info.axes[side.vertical], side.region[side.vertical]
@@ -129,7 +131,7 @@ def _side_section(side: Viewport, variants: Sequence[Variant], contrast: Contras
     # A volume is drawn to scale, as far as there is room. Other stacks have no scale.
     true = zoom * info.spacing[0] / info.spacing[-1] if letter == "Z" and info.spacing else 0
     each = max(min(round(true or max(zoom, 128 / len(before))), _PANEL // len(before)), 1)
-    return _Section(rows, (width, each * len(before)))
+    return _FigureSection(rows, (width, each * len(before)))
 
 
 def _profile_row(picture: Picture) -> int:

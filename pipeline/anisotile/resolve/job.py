@@ -11,14 +11,7 @@ from anisotile.images.base import Image
 from anisotile.methods.base import WEIGHTS
 from anisotile.methods.program import Program
 from anisotile.resolve.noise import ChannelNoise
-
-
-@dataclass(frozen=True)
-class WeightMap:
-    """A conductance map, with axes YX (the same for every Z) or ZYX. Its weights are its values over `scale`."""
-
-    image: Image
-    scale: float
+from anisotile.resolve.sampling.planes import WeightMap
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ from anisotile.errors import ConfigError, InputError
 from anisotile.formats.inputs.opening import open_values
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import overlaps
-from anisotile.resolve.job import WeightMap
-from anisotile.resolve.sampling.planes import working_values
+from anisotile.resolve.sampling.planes import WeightMap, working_values
 
 
 def open_map(conductance: Conductance, target: ImageInfo, label: str) -> WeightMap | None:

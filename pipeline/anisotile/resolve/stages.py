@@ -12,12 +12,11 @@ from anisotile.config.schema import Conductance, Config, Noise, Schedule, StageC
 from anisotile.errors import ConfigError, format_bytes
 from anisotile.images.base import Image
 from anisotile.methods.base import Grid, Method, Relative, Stabiliser, Stage
-from anisotile.methods.joint.components import Components
+from anisotile.methods.components import Components
 from anisotile.methods.noise import StageNoise
 from anisotile.methods.program import Program
 from anisotile.resolve import estimate
 from anisotile.resolve.estimate import significant
-from anisotile.resolve.job import WeightMap
 from anisotile.resolve.joint import given_components, joins_channels, measured_components
 from anisotile.resolve.maps import open_map
 from anisotile.resolve.noise import (
@@ -30,6 +29,7 @@ from anisotile.resolve.noise import (
 )
 from anisotile.resolve.sampling.memo import Memo
 from anisotile.resolve.sampling.patches import Values, cut_patches
+from anisotile.resolve.sampling.planes import WeightMap
 from anisotile.resolve.sampling.sample import GroupedSample, channel_bytes, take_in_groups
 from anisotile.resolve.schedule import steps_and_dt
 

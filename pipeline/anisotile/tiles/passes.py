@@ -15,8 +15,14 @@ from anisotile.images.grid import shape_of
 from anisotile.methods.base import Floats, grown, within
 from anisotile.methods.program import Program
 from anisotile.plan.regions import Shape
-from anisotile.resolve.job import WeightMap
-from anisotile.resolve.sampling.planes import channels_in, has_holes, map_region, read_weights, working_values
+from anisotile.resolve.sampling.planes import (
+    WeightMap,
+    channels_in,
+    has_holes,
+    map_region,
+    read_weights,
+    working_values,
+)
 from anisotile.tiles.values import Encoding
 
 Pixels = NDArray[Any]

@@ -8,7 +8,7 @@ from anisotile.verification.findings import Findings
 from anisotile.verification.inputs import InputImage, compare_input, recompute
 from anisotile.verification.outputs import OutputImage, check_image
 from anisotile.verification.scan import scan_bytes
-from anisotile.verification.workers import Workers
+from anisotile.verification.workers import Readers
 
 #: A larger image is not read by one task.
 _SMALL_BYTES = 2**26
@@ -22,7 +22,7 @@ class Checker:
     def check(
         self,
         request: Request,
-        workers: Workers,
+        workers: Readers,
         found: Findings,
         progress: Progress | None = None,
         recomputing: bool = True,

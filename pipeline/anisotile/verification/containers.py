@@ -16,7 +16,7 @@ from anisotile.images.series import few
 from anisotile.state.record import container_digest
 from anisotile.verification.checker import Checker
 from anisotile.verification.findings import Findings, damage_behind
-from anisotile.verification.workers import Workers
+from anisotile.verification.workers import Readers
 
 _TASK_BYTES = 2**26
 #: In how many images tiles are computed again.
@@ -32,7 +32,7 @@ class _Member:
 
 
 def check_container(
-    checker: Checker, record: dict[str, Any], workers: Workers, whole: Findings, progress: Progress | None
+    checker: Checker, record: dict[str, Any], workers: Readers, whole: Findings, progress: Progress | None
 ) -> list[Findings]:
     """The findings of each image. Those of the root go into `whole`."""
     try:
@@ -78,7 +78,7 @@ def _check_listing(request: Request, members: list[_Member], whole: Findings) ->
 
 
 def _check_member(
-    checker: Checker, members: list[_Member], by_path: bool, workers: Workers, recomputing: bool, number: int
+    checker: Checker, members: list[_Member], by_path: bool, workers: Readers, recomputing: bool, number: int
 ) -> Findings | None:
     member, root = members[number], checker.output
     request = replace(root, series=member.key)

@@ -25,7 +25,7 @@ from anisotile.verification.checker import Checker
 from anisotile.verification.containers import check_container
 from anisotile.verification.findings import Findings, damage_behind
 from anisotile.verification.outputs import check_variables
-from anisotile.verification.workers import Workers
+from anisotile.verification.workers import Readers
 
 
 def verify_output(path: str, source: str | None, execution: Execution, progress: Progress | None) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def verify_output(path: str, source: str | None, execution: Execution, progress:
         requirements = Requirements(markers=seen)
         with WorkerPool(execution) as pool:
             pool.executor.check_workers(requirements)
-            workers = Workers.of(pool.executor, requirements)
+            workers = Readers.of(pool.executor, requirements)
             if "members" in record:
                 members = check_container(checker, record, workers, whole, progress)
             else:

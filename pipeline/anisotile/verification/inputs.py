@@ -30,7 +30,7 @@ from anisotile.tiles.arrays import compute_region
 from anisotile.verification.findings import Findings, damage_behind
 from anisotile.verification.outputs import OutputImage
 from anisotile.verification.scan import scan, scan_bytes
-from anisotile.verification.workers import Workers
+from anisotile.verification.workers import Readers
 
 TILES = 4
 _TILE_SIDES = {2: (256, 256), 3: (8, 64, 64)}
@@ -67,7 +67,7 @@ class InputImage:
 
 
 def compare_input(
-    source: InputImage, output: OutputImage, workers: Workers, found: Findings, progress: Progress | None
+    source: InputImage, output: OutputImage, workers: Readers, found: Findings, progress: Progress | None
 ) -> None:
     info, noted = source.image.info, output.record.get("input", {})
     used = tuple(noted.get("shape", info.shape))
@@ -90,7 +90,7 @@ def compare_input(
         )
 
 
-def recompute(request: Request, source: InputImage, output: OutputImage, workers: Workers, found: Findings) -> None:
+def recompute(request: Request, source: InputImage, output: OutputImage, workers: Readers, found: Findings) -> None:
     """Compute a few tiles from the input, and compare them bit for bit."""
     options, contents = source.config.image, output.contents
     try:

@@ -20,7 +20,7 @@ from anisotile.images.grid import shape_of
 from anisotile.storage.location import Damage
 from anisotile.verification.findings import Findings, Part, damage_behind
 from anisotile.verification.scan import scan
-from anisotile.verification.workers import Workers
+from anisotile.verification.workers import Readers
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def open_level(request: Request, level: int, found: Findings) -> FileImage | Non
         return None
 
 
-def check_image(output: OutputImage, workers: Workers, found: Findings, progress: Progress | None) -> None:
+def check_image(output: OutputImage, workers: Readers, found: Findings, progress: Progress | None) -> None:
     contents = output.contents
     if contents is None and not found.damaged:
         found.notes.append(
@@ -82,7 +82,7 @@ def check_image(output: OutputImage, workers: Workers, found: Findings, progress
         _check_array(CopiedArray(path, table, partial(output.image.array_beside, path)), workers, found)
 
 
-def check_variables(image: FileImage, workers: Workers, found: Findings) -> None:
+def check_variables(image: FileImage, workers: Readers, found: Findings) -> None:
     """Check what a Dataset has beside its images."""
     if origin := image.meta and image.meta.native.get("dataset"):
         try:
@@ -94,7 +94,7 @@ def check_variables(image: FileImage, workers: Workers, found: Findings) -> None
             _check_array(variable, workers, found)
 
 
-def _check_array(array: CopiedArray, workers: Workers, found: Findings) -> None:
+def _check_array(array: CopiedArray, workers: Readers, found: Findings) -> None:
     try:
         image, table = array.open(), array.table
     except InputError as error:
@@ -108,7 +108,7 @@ def _check_array(array: CopiedArray, workers: Workers, found: Findings) -> None:
 
 
 def _check_level(
-    output: OutputImage, stored: FileImage, level: int, workers: Workers, found: Findings, progress: Progress | None
+    output: OutputImage, stored: FileImage, level: int, workers: Readers, found: Findings, progress: Progress | None
 ) -> None:
     def check(part: Part, image: Image, table: SumTable | None, progress: Progress | None = None) -> str | None:
         info = image.info

@@ -18,7 +18,7 @@ from anisotile.methods.base import within
 from anisotile.plan.costs import coding_bytes, with_slack
 from anisotile.runtime.machine import PROCESS_BYTES
 from anisotile.verification.findings import damage_behind
-from anisotile.verification.workers import Workers
+from anisotile.verification.workers import Readers
 
 _BLOCK_BYTES = 2**23
 
@@ -48,7 +48,7 @@ def scan_bytes(info: ImageInfo) -> int:
 
 
 def scan(
-    image: Image, region: Region, cell: tuple[int, ...], workers: Workers, progress: Progress | None = None
+    image: Image, region: Region, cell: tuple[int, ...], workers: Readers, progress: Progress | None = None
 ) -> Scan:
     info, size = replace(image.info, shape=shape_of(region), record=None), scan_bytes(image.info)
     if size > workers.memory:

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Workers:
+class Readers:
     """With no executor, the calling thread does the work."""
 
     #: What the calls that one process makes at once may hold together.
@@ -22,10 +22,10 @@ class Workers:
     requirements: Requirements = field(default_factory=Requirements)
 
     @classmethod
-    def of(cls, executor: Executor, requirements: Requirements) -> "Workers":
+    def of(cls, executor: Executor, requirements: Requirements) -> "Readers":
         return cls(executor.machine.memory - PROCESS_BYTES, executor, requirements)
 
-    def inline(self, memory: int) -> "Workers":
+    def inline(self, memory: int) -> "Readers":
         return replace(self, memory=min(memory, self.memory), executor=None)
 
     def each(

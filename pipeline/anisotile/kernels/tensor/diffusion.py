@@ -16,7 +16,7 @@ from anisotile.kernels.tensor.loops import EXCHANGE_SCALE, GAUSSIAN, POISSON, SP
 from anisotile.kernels.tensor.step import Channels, Constants, buffer_counts, step_kernel
 
 
-class Stabiliser(Protocol):
+class StabiliserLike(Protocol):
     """A channel's variance-stabilising transform."""
 
     @property
@@ -32,7 +32,7 @@ def diffuse(
     keep: tuple[slice, ...],
     thresholds: Array,
     *,
-    stabilisers: Sequence[Stabiliser],
+    stabilisers: Sequence[StabiliserLike],
     dt: float,
     spacing: tuple[float, ...],
     presmooth: Taps,
@@ -77,7 +77,7 @@ def _aspect(spacing: tuple[float, ...]) -> Aspect:
 
 
 def _channels(
-    thresholds: list[float], stabilisers: Sequence[Stabiliser], spacing: tuple[float, ...], dtype: np.dtype
+    thresholds: list[float], stabilisers: Sequence[StabiliserLike], spacing: tuple[float, ...], dtype: np.dtype
 ) -> Channels:
     most, eps = float(np.finfo(dtype).max) * HEADROOM, float(np.finfo(dtype).eps)
     rows = []

@@ -13,7 +13,7 @@ from anisotile.plan.regions import Roi
 from anisotile.preview.report import chart
 from anisotile.preview.report.details import ChannelDetails, channel_details
 from anisotile.preview.report.paragraph import methods_paragraph
-from anisotile.preview.report.table import Row, flag_odd_rows, measure_row, most_typical
+from anisotile.preview.report.table import TableRow, flag_odd_rows, measure_row, most_typical
 from anisotile.preview.target import REPORT
 from anisotile.redaction import with_public_names
 from anisotile.resolve.job import Job
@@ -25,7 +25,7 @@ _MOST_DETAILED = 8
 
 
 @dataclass(frozen=True)
-class Entry:
+class ReportEntry:
     """One image of a run."""
 
     name: str
@@ -40,16 +40,18 @@ class Entry:
 @dataclass(frozen=True)
 class _Section:
     number: int
-    entry: Entry
+    entry: ReportEntry
     findings: Sequence[str]
     channels: list[ChannelDetails]
     config: str
 
 
-def report_page(title: str, entries: Sequence[Entry], notices: Sequence[str], measured: bool, threads: int) -> str:
+def report_page(
+    title: str, entries: Sequence[ReportEntry], notices: Sequence[str], measured: bool, threads: int
+) -> str:
     """`notices` are those of the whole run, and `measured` says whether it measured the noise."""
     several = len(entries) > 1 or not entries[0].load
-    rows = list(in_order(_row, entries, threads)) if several else [Row()]
+    rows = list(in_order(_row, entries, threads)) if several else [TableRow()]
     flag_odd_rows(rows)
     usable = [number for number, row in enumerate(rows) if row.kind or not several]
     typical = most_typical(rows, usable)
@@ -83,11 +85,11 @@ def report_page(title: str, entries: Sequence[Entry], notices: Sequence[str], me
     )
 
 
-def _row(entry: Entry) -> Row:
+def _row(entry: ReportEntry) -> TableRow:
     if entry.load is None:
-        return Row(oddities=[f"failed: {entry.error}"])
+        return TableRow(oddities=[f"failed: {entry.error}"])
     try:
         with gathered_notices():
             return measure_row(*entry.load())
     except Error as error:
-        return Row(oddities=[f"cannot be read again: {error}"])
+        return TableRow(oddities=[f"cannot be read again: {error}"])

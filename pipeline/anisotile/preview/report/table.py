@@ -28,7 +28,7 @@ _WORDS = {
 
 
 @dataclass
-class Row:
+class TableRow:
     #: Such as "2 × 512 × 512 uint16".
     kind: str = ""
     model: str = ""
@@ -44,9 +44,9 @@ class Row:
         return sum(values) / len(values) if values else None
 
 
-def measure_row(job: Job, roi: Roi | None) -> Row:
+def measure_row(job: Job, roi: Roi | None) -> TableRow:
     info = job.image.info
-    row = Row(f"{' × '.join(map(str, info.shape))} {info.dtype}", "copied")
+    row = TableRow(f"{' × '.join(map(str, info.shape))} {info.dtype}", "copied")
     if not info.diffused_channels:
         return row
     view = central_view(job.image, roi, _VOLUME_SIDE if len(info.spatial_axes) == 3 else _SIDE)
@@ -72,7 +72,7 @@ def measure_row(job: Job, roi: Roi | None) -> Row:
     return row
 
 
-def flag_odd_rows(rows: Sequence[Row]) -> None:
+def flag_odd_rows(rows: Sequence[TableRow]) -> None:
     """Add to each row's oddities. Images are compared with those that have the same channels."""
     rows = [row for row in rows if row.channels]
     for trait, words in (("kind", "another size or type"), ("model", "another kind of noise")):
@@ -85,7 +85,7 @@ def flag_odd_rows(rows: Sequence[Row]) -> None:
                 _flag_figure(alike, figure)
 
 
-def most_typical(rows: Sequence[Row], numbers: Sequence[int]) -> list[int]:
+def most_typical(rows: Sequence[TableRow], numbers: Sequence[int]) -> list[int]:
     """The one of these rows that stands for the rest, if there are any."""
     alike = Counter(row.channels for row in rows)
 
@@ -96,7 +96,7 @@ def most_typical(rows: Sequence[Row], numbers: Sequence[int]) -> list[int]:
     return sorted(numbers, key=oddness)[:1]
 
 
-def _flag_figure(rows: Sequence[Row], figure: str) -> None:
+def _flag_figure(rows: Sequence[TableRow], figure: str) -> None:
     for channel, values in zip(rows[0].channels, np.array([row.figures[figure] for row in rows]).T, strict=True):
         known = values[np.isfinite(values)]
         if known.size < 3:
@@ -112,5 +112,5 @@ def _flag_figure(rows: Sequence[Row], figure: str) -> None:
                 row.oddities.append(_WORDS[figure][int(value > middle)] + _in_channel(row, channel))
 
 
-def _in_channel(row: Row, *channels: int) -> str:
+def _in_channel(row: TableRow, *channels: int) -> str:
     return f" in channel{'s' * (len(channels) > 1)} {', '.join(map(str, channels))}" if len(row.channels) > 1 else ""

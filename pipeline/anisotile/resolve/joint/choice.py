@@ -7,7 +7,7 @@ from anisotile.config.schema import Config
 from anisotile.errors import ConfigError
 from anisotile.images.base import Image, ImageInfo
 from anisotile.methods.base import Grid
-from anisotile.methods.joint.components import Components
+from anisotile.methods.components import Components
 from anisotile.methods.joint.frames import SPAN
 
 #: More channels than this are counted, and not listed.

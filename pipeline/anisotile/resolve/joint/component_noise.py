@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from anisotile.methods.base import Floats
-from anisotile.methods.joint.components import Components
+from anisotile.methods.components import Components
 from anisotile.methods.noise import StageNoise
 from anisotile.methods.profile import NoiseProfile, NoiseShape
 from anisotile.resolve.estimate import significant

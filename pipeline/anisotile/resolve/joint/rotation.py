@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from anisotile.kernels.trained.noise import filtered_variance
 from anisotile.methods.base import Floats
-from anisotile.methods.joint.components import Components
+from anisotile.methods.components import Components
 from anisotile.methods.noise import StageNoise
 from anisotile.resolve.estimate import significant
 from anisotile.resolve.joint.component_noise import with_noise

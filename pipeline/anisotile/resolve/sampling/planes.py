@@ -1,14 +1,22 @@
 """Between an image's own axes and types, and the (channel, *spatial) floats that methods work on."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.images.base import ImageInfo, Region, either
+from anisotile.images.base import Image, ImageInfo, Region, either
 from anisotile.methods.base import Floats
-from anisotile.resolve.job import WeightMap
+
+
+@dataclass(frozen=True)
+class WeightMap:
+    """A conductance map, with axes YX (the same for every Z) or ZYX. Its weights are its values over `scale`."""
+
+    image: Image
+    scale: float
 
 
 def planes(block: NDArray[Any], info: ImageInfo) -> Iterator[NDArray[Any]]:

@@ -13,8 +13,7 @@ from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import replaced
 from anisotile.methods.base import WEIGHTS, Floats, Stage
 from anisotile.methods.program import Program
-from anisotile.resolve.job import WeightMap
-from anisotile.resolve.sampling.planes import planes, read_weights, working_values
+from anisotile.resolve.sampling.planes import WeightMap, planes, read_weights, working_values
 from anisotile.resolve.sampling.search import windows_with_data
 
 PIXELS = 300_000

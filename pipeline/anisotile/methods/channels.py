@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from anisotile.kernels.trained.noise import Description
 from anisotile.methods.base import Floats, Stage, Tile
-from anisotile.methods.joint.components import Components
+from anisotile.methods.components import Components
 from anisotile.methods.joint.remainder import REMAINDER_NANOSECONDS, REMAINDER_PLANES, Remainder
 from anisotile.methods.noise_level import level_reach
 from anisotile.methods.trained import Trained
