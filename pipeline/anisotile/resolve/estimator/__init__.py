@@ -28,6 +28,8 @@ BAND_SHARES = np.diff(BAND_EDGES) / PATCH_SIDE
 _ONE_LOOK = 0.88, 1.14
 #: Planes that seem to share less of their noise than this share none.
 _SLIGHT = 0.06
+#: Of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,10 @@ def estimate(
         return Estimate(None)
     smooth = taken.cut(taken.smooth)
     profile = profile_of(said, taken.bins.means(smooth) * taken.scale + taken.centre, unit * taken.scale, speckle)
-    detail = math.sqrt(np.median(np.square(taken.cut(taken.filled) - smooth).mean((1, 2)))) * taken.scale
+    squares = np.square(taken.cut(taken.filled) - smooth)
+    # Hot pixels are no detail, and a median leaves them out.
+    variances = np.median(squares, (1, 2)) / _MEDIAN_SQUARE if said.hot > 0 else squares.mean((1, 2))
+    detail = math.sqrt(np.median(variances)) * taken.scale
     prominence = significant(profile.typical / (detail or profile.typical), 2)
     return Estimate(profile, bool(said.uneven > 0), bool(said.speckle > 0), bool(said.hot > 0), prominence)
 
