@@ -208,9 +208,10 @@ def read_journal(home: Location) -> Journal | None:
 
 def take_over(folder: workdir.WorkFolder) -> Journal | None:
     """The journal, once this attempt holds the lease. Those releases had no folder for each attempt."""
-    for name in () if folder.own == folder.home else workdir.work_names(folder.home):
-        (folder.own / name).remove()
-        os.rename((folder.home / name).path, (folder.own / name).path)
+    if not folder.home.remote:
+        for name in workdir.work_names(folder.home):
+            (folder.own / name).remove()
+            os.rename((folder.home / name).path, (folder.own / name).path)
     journal = read_journal(folder.home)
     # Chunks with no checksums count only beside the run's marker.
     if (

@@ -109,8 +109,7 @@ def run_job(job, output, roi=None, overwrite=False, progress=lambda done, total:
     execution = job.config.execution
     writer = choose_writer(output, job.image, roi_region(job.image.info, roi), job.config.write)
     with WorkerPool(execution) as pool:
-        place = Location.resolved(output), execution.work_dir
-        return ImageRun(job, roi, writer, *place, pool, overwrite, progress).perform()
+        return ImageRun(job, roi, writer, Location.resolved(output), pool, overwrite, progress).perform()
 
 
 def random_job(seed, smallest_tile=1):

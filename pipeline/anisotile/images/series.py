@@ -1,6 +1,7 @@
 """The images of a file that holds several: their names, choosing among them, and what their readers share."""
 
 import difflib
+import os
 import threading
 import uuid
 from collections import Counter, OrderedDict
@@ -10,6 +11,8 @@ from typing import Any, ClassVar, TypeVar
 from anisotile.errors import ConfigError
 
 T = TypeVar("T")
+#: Each thread may be at work on another file.
+_KEPT_FILES = 2 + (os.cpu_count() or 1)
 #: A value of `image.series`.
 Choice = int | str | tuple[int | str, ...] | None
 ALL = "all"
@@ -90,32 +93,31 @@ class SeriesList:
 
 
 class SharedWork:
-    """What the readers of one file's images work out only once in a process, such as the list of those images."""
+    """What the readers of one file's images work out only once in a process, such as the list of those images.
 
-    _received: ClassVar[OrderedDict[str, "SharedWork"]] = OrderedDict()
-    _receiving = threading.Lock()
+    A process keeps that for the files that it has used last, since it may hold a file open, and a folder has many.
+    """
 
-    def __init__(self, token: str | None = None) -> None:
-        self._token = token or uuid.uuid4().hex
-        self._lock = threading.RLock()
-        self._results: dict[Hashable, Any] = {}
+    _recent: ClassVar[OrderedDict[str, tuple[Any, dict[Hashable, Any]]]] = OrderedDict()
+    _lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SharedWork._receive, (self._token,)
-
-    @staticmethod
-    def _receive(token: str) -> "SharedWork":
-        received = SharedWork._received
-        with SharedWork._receiving:
-            shared = received.setdefault(token, SharedWork(token))
-            received.move_to_end(token)
-            if len(received) > 2:
-                received.popitem(last=False)
-        return shared
+    def __init__(self) -> None:
+        self._token = uuid.uuid4().hex
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         with self._lock:
-            if key not in self._results:
-                self._results[key] = make()
-            result: T = self._results[key]
+            lock, results = self._recent.setdefault(self._token, (threading.RLock(), {}))
+            self._recent.move_to_end(self._token)
+            if len(self._recent) > _KEPT_FILES:
+                self._recent.popitem(last=False)
+        with lock:
+            if key not in results:
+                results[key] = make()
+            result: T = results[key]
             return result
+
+    @classmethod
+    def forget(cls) -> None:
+        """Let go of the files, so that they are closed."""
+        with cls._lock:
+            cls._recent.clear()

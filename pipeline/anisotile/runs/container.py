@@ -18,11 +18,11 @@ from anisotile.plan.files import Layout
 from anisotile.runs import preflight
 from anisotile.runs.disk import check_disk
 from anisotile.runs.image import requirements_of
-from anisotile.runs.items import Item, Output, blaming, measure_plates
+from anisotile.runs.items import Item, Output, blaming, measure_plates, raise_if_none_can_be_made
 from anisotile.runs.members import MemberResult, MemberRunner
 from anisotile.runs.output import OutputRun
 from anisotile.runs.sharing import share
-from anisotile.runs.sizing import Allotment, Kinds, allot
+from anisotile.runs.sizing import Allotment, Kind, Kinds, allot
 from anisotile.runs.survey import fingerprint_of, is_unchanged
 from anisotile.runtime.machine import PROCESS_BYTES
 from anisotile.runtime.pool import WorkerPool
@@ -38,17 +38,11 @@ from anisotile.tiles.watch import InputChangedError
 
 
 class ContainerRun(OutputRun):
-    def __init__(
-        self,
-        output: Output,
-        place: Location,
-        work_dir: str | None,
-        pool: WorkerPool,
-        overwrite: bool,
-        progress: Progress,
-    ) -> None:
+    def __init__(self, output: Output, place: Location, pool: WorkerPool, overwrite: bool, progress: Progress) -> None:
         assert output.container
-        super().__init__(WorkFolder(place, output.container, work_dir), pool, overwrite, progress)
+        super().__init__(
+            WorkFolder(place, output.container, output.items[0].config.execution.work_dir), pool, overwrite, progress
+        )
         self.output, self.container = output, output.container
         self.results: dict[Item, MemberResult] = {}
         self._summaries: list[dict[str, Any]] = []
@@ -72,7 +66,8 @@ class ContainerRun(OutputRun):
             self.record = record
             if "digest" not in earlier:
                 self.output = self.output.with_config(config)
-                measure_plates(self.output.items)
+                measure_plates([self.output])
+                raise_if_none_can_be_made([self.output])
                 self._measure_first()
 
     def _measure_first(self) -> None:
@@ -118,8 +113,9 @@ class ContainerRun(OutputRun):
         items, pool = self.output.items, self.pool
         kinds = Kinds(pool.executor.machine).of_container(self.output)
         allotments = allot([[kind] for kind in kinds], pool.executor.machine)
-        rows = reversed(list(zip(kinds, allotments, items, strict=True)))
-        firsts = {kind: (allotment.whole, item) for kind, allotment, item in rows}
+        firsts: dict[Kind, tuple[bool, Item]] = {}
+        for kind, allotment, item in zip(kinds, allotments, items, strict=True):
+            firsts.setdefault(kind, (allotment.whole, item))
         for kind, (whole, item) in firsts.items():
             with blaming(item, False):
                 preflight.check_memory(kind.job, kind.plan(whole), kind.writer, pool.own.memory)

@@ -3,22 +3,23 @@
 import os
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from anisotile import compat
-from anisotile.config.schema import Config, Execution
+from anisotile.config.schema import Config
 from anisotile.errors import Error, RunError, gathered_notices, notice
 from anisotile.formats.assembly.writer import Progress
+from anisotile.images.series import SharedWork
 from anisotile.redaction import public_name
 from anisotile.resolve.copying import refuse_flags
-from anisotile.runs.areas import Area
+from anisotile.runs.areas import Area, pixel_roi
 from anisotile.runs.container import ContainerRun
 from anisotile.runs.guard import check_apart
 from anisotile.runs.image import ImageRun, requirements_of
-from anisotile.runs.items import Output, measure_plates
+from anisotile.runs.items import Output, measure_plates, raise_if_none_can_be_made
 from anisotile.runs.listing import FIELD, list_outputs, listed_files
 from anisotile.runs.notices import first_of_each_code, give_about
 from anisotile.runs.preflight import MemoryRefusal
@@ -39,24 +40,32 @@ def run_files(
 ) -> Summary:
     """If INPUT is a folder or glob, or OUTPUT names a file for each image, failures are listed and not raised."""
     start = time.perf_counter()
-    with first_of_each_code():
+    with first_of_each_code(), WorkerPool(config.execution) as pool, ExitStack() as stack:
+        stack.callback(SharedWork.forget)
         paths = listed_files(source, config)
         outputs = list_outputs(source, paths, output, config, overwrite)
-        read = survey(outputs, area)
-        first = outputs[0]
-        if paths is None and first.error and all(one.error for one in outputs):
-            raise first.error
+        read = survey(outputs, area, keep_open=paths is None)
         check_apart(read, outputs, config.execution.work_dir)
-        measure_plates([item for one in outputs if not one.error for item in one.items])
-        runner, progress = _OutputRunner(config.execution, overwrite, os.getcwd()), progress or _ignore
-        with WorkerPool(config.execution) as pool:
-            if paths is not None or (FIELD in output and first.items[0].number is not None):
-                summary = _run_several(outputs, runner, pool, progress)
-            else:
-                if image := first.items[0].image:
-                    refuse_flags(image.info, config)
-                summary = runner.run(first, pool, progress)
+        measure_plates(outputs)
+        if paths is None:
+            raise_if_none_can_be_made(outputs)
+        runner, progress = _OutputRunner(area, overwrite, os.getcwd()), progress or _ignore
+        if paths is not None or (FIELD in output and outputs[0].items[0].number is not None):
+            summary = _run_several(outputs, runner, pool, progress)
+        else:
+            if image := outputs[0].items[0].image:
+                refuse_flags(image.info, config)
+            summary = runner.run(outputs[0], pool, progress)
     return summary | {"seconds": time.perf_counter() - start}
+
+
+class _Failure(NamedTuple):
+    """An entry of the summary's `failed`."""
+
+    input: str
+    series: str | None
+    error: str
+    refused: bool
 
 
 def _ignore(done: int, total: int) -> None:
@@ -67,30 +76,29 @@ def _ignore(done: int, total: int) -> None:
 class _OutputRunner:
     """Makes one output, in the client or on a worker."""
 
-    execution: Execution
+    area: Area | None
     overwrite: bool
     #: The client's, from which relative paths start.
     folder: str
 
     def run(self, output: Output, pool: WorkerPool, progress: Progress) -> Summary:
-        path, work_dir = self._found(output.path), self.execution.work_dir
-        place = Location.resolved(path), None if work_dir is None else self._found(work_dir)
-        item = output.items[0]
+        path, item = output.path, output.items[0]
+        if not is_remote(path) and os.getcwd() != self.folder:
+            path = os.path.join(self.folder, local_path(path))
+        place = Location.resolved(path)
         names = {"input": item.source.request.name, "output": public_name(output.path)}
         if output.container:
-            run = ContainerRun(output, *place, pool, self.overwrite, progress)
+            run = ContainerRun(output, place, pool, self.overwrite, progress)
             return names | run.perform() | {"files": run.summaries, "failed": [], "config": item.config.plain()}
+        # The file may have changed since the survey.
         image = item.open()
+        item.roi = pixel_roi(image, self.area)
         job = compat.job_for(image, item.own_config(image), path, item.roi, self.overwrite, partial(item.job, image))
-        counts = ImageRun(job, item.roi, output.writer(item, image), *place, pool, self.overwrite, progress).perform()
+        counts = ImageRun(job, item.roi, output.writer(item, image), place, pool, self.overwrite, progress).perform()
         names |= {"input": image.info.name} | ({} if item.series is None else {"series": item.series})
         return names | counts | {"findings": list(job.findings), "config": job.config.plain()}
 
-    def _found(self, path: str) -> str:
-        """A path of the client's, as this process finds it."""
-        return path if is_remote(path) or os.getcwd() == self.folder else os.path.join(self.folder, local_path(path))
-
-    def __call__(self, output: Output, pool: WorkerPool, progress: Progress, whole: bool) -> Summary:
+    def __call__(self, output: Output, pool: WorkerPool, progress: Progress, whole: bool) -> Summary | _Failure:
         """As one of several, whose failure does not stop the others."""
         try:
             return self.run(output, pool, progress)
@@ -102,22 +110,30 @@ class _OutputRunner:
 
 def _run_several(outputs: Sequence[Output], runner: _OutputRunner, pool: WorkerPool, progress: Progress) -> Summary:
     """`files` has a summary of each image that was done, and `failed` one of each output that was not."""
-    summaries = {}
+    results: dict[Output, Summary | _Failure] = {}
     for output in outputs:
         if output.error:
             with gathered_notices() as notices:
-                summaries[output] = _failure(output, output.error)
+                results[output] = _failure(output, output.error)
             give_about(notices, output.label if output.items else public_name(output.source))
     if wanted := [output for output in outputs if not output.error]:
         pool.shared = True
         allotments, requirements = _plan(wanted, pool)
         pool.executor.check_workers(requirements)
-        for output, one in zip(wanted, share(runner, wanted, allotments, pool, requirements, progress), strict=True):
-            summaries[output] = one.value if "error" in one.value else one.value | one.summary
-    ordered = [summaries[output] for output in outputs]
-    files = [file for summary in ordered if "error" not in summary for file in summary.get("files", [summary])]
+        try:
+            finished = share(runner, wanted, allotments, pool, requirements, progress)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt("The finished work is kept, and the same command resumes it.") from None
+        for output, one in zip(wanted, finished, strict=True):
+            results[output] = one.value if isinstance(one.value, _Failure) else one.value | one.summary
+    files, failed = [], []
+    for result in map(results.__getitem__, outputs):
+        if isinstance(result, _Failure):
+            failed.append({key: value for key, value in result._asdict().items() if value is not None})
+        else:
+            files += result.get("files", [result])
     counts = {key: sum(file[key] for file in files) for key in ("tiles_computed", "tiles_reused")}
-    return counts | {"files": files, "failed": [summary for summary in ordered if "error" in summary]}
+    return counts | {"files": files, "failed": failed}
 
 
 def _plan(outputs: Sequence[Output], pool: WorkerPool) -> tuple[list[Allotment], Requirements]:
@@ -142,8 +158,7 @@ def _requirements(kind: Kind, output: Output) -> Requirements:
     return replace(inputs, markers=() if folder.remote else (folder,))
 
 
-def _failure(output: Output, error: Error) -> Summary:
+def _failure(output: Output, error: Error) -> _Failure:
     name, series = public_name(output.source), None if output.container or not output.items else output.items[0].series
     notice("skipped", f"Skipped {name if series is None else f'series {series}'}: {error}")
-    failure = {"input": name, "series": series, "error": str(error), "refused": not isinstance(error, RunError)}
-    return {key: value for key, value in failure.items() if value is not None}
+    return _Failure(name, series, str(error), not isinstance(error, RunError))

@@ -40,12 +40,11 @@ class ImageRun(OutputRun):
         roi: Roi | None,
         writer: Writer,
         output: Location,
-        work_dir: str | None,
         pool: WorkerPool,
         overwrite: bool,
         progress: Progress,
     ) -> None:
-        super().__init__(WorkFolder(output, writer, work_dir), pool, overwrite, progress)
+        super().__init__(WorkFolder(output, writer, job.config.execution.work_dir), pool, overwrite, progress)
         self.job, self.roi, self.region, self.writer = job, roi, roi_region(job.image.info, roi), writer
 
     def _describe(self) -> None:

@@ -32,7 +32,7 @@ class Item:
     #: Whether it goes into a container unchanged.
     copied: bool = False
     plate: PlateNoise = field(default_factory=lambda: PlateNoise({}))
-    #: Kept if it was measured in order to plan the run.
+    #: Kept if it was measured in order to plan a container, whose run fails if an image changes.
     measured: Measurement | None = None
     #: Kept if it is the run's only image, since opening a stack of many files takes a while.
     image: FileImage | None = None
@@ -72,25 +72,13 @@ class Item:
 
     def job(self, image: FileImage, measurement: Measurement | None = None) -> Job:
         """It gives the notices of the measurement, which by default is the image's own."""
-        if self.number is None and not (measurement or self.measured):
+        if self.number is None and measurement is None:
             notice_rounding(job := resolve(image, self.config))
             return job
         measurement = measurement or self.measure(image)
         for one in measurement.notices:
             one.give()
         return measurement.job(image, self.own_config(image).image.series)
-
-
-def measure_plates(items: Sequence[Item]) -> None:
-    """Measure the noise that the fields of a plate share, once for each file."""
-    plates: dict[int, PlateNoise] = {}
-    for item in items:
-        if item.number is not None and not item.copied:
-            if id(item.source) not in plates:
-                plates[id(item.source)] = plate = PlateNoise.measure(item.source, item.config)
-                for one in plate.notices:
-                    one.give()
-            item.plate, item.measured = plates[id(item.source)], None
 
 
 @dataclass(eq=False)
@@ -120,6 +108,29 @@ class Output:
 
     def with_config(self, config: Config) -> "Output":
         return replace(self, items=[item if item.copied else replace(item, config=config) for item in self.items])
+
+
+def measure_plates(outputs: Sequence[Output]) -> None:
+    """Measure the noise that the fields of a plate share, once for each file. Its outputs get any error."""
+    plates: dict[int, PlateNoise] = {}
+    for output in outputs:
+        for item in output.items:
+            if output.error or item.number is None or item.copied:
+                continue
+            try:
+                if id(item.source) not in plates:
+                    plates[id(item.source)] = PlateNoise.measure(item.source, item.config)
+                    for one in plates[id(item.source)].notices:
+                        one.give()
+                item.plate, item.measured = plates[id(item.source)], None
+            except Error as error:
+                for other in outputs:
+                    other.error = other.error or (error if other.source == output.source else None)
+
+
+def raise_if_none_can_be_made(outputs: Sequence[Output]) -> None:
+    if outputs[0].error and all(output.error for output in outputs):
+        raise outputs[0].error
 
 
 def blame(error: Error, items: Sequence[Item], dispensable: bool) -> Error:

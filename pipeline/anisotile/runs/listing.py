@@ -64,16 +64,14 @@ def _without_results(targets: dict[str, str]) -> dict[str, str]:
 
     makers = Counter(map(real, targets.values()))
     patterns = {
-        re.compile(re.escape(name).replace(re.escape(FIELD), "[^/]+")): count
-        for name, count in makers.items()
-        if FIELD in name
+        name: re.compile(re.escape(name).replace(re.escape(FIELD), "[^/]+")) for name in makers if FIELD in name
     }
 
     def is_result(path: str) -> bool:
-        name, own = real(path), real(targets[path])
-        count = makers[name] + sum(count for pattern, count in patterns.items() if pattern.fullmatch(name))
-        others = count - (name == own)
-        return others > 0 and compat.earlier_record(path) is not None
+        name = real(path)
+        matches = [name, *(target for target, pattern in patterns.items() if pattern.fullmatch(name))]
+        by_others = sum(makers[target] for target in matches) - (real(targets[path]) in matches)
+        return by_others > 0 and compat.earlier_record(path) is not None
 
     return {path: target for path, target in targets.items() if not is_result(path)}
 

@@ -15,7 +15,7 @@ from anisotile.resolve.noise.neighbours import estimated_count
 from anisotile.resolve.sampling.sample import channel_bytes
 from anisotile.runs.areas import Area
 from anisotile.runs.disk import disk_figures, output_bytes
-from anisotile.runs.items import Item, Output, measure_plates
+from anisotile.runs.items import Item, Output, measure_plates, raise_if_none_can_be_made
 from anisotile.runs.preflight import check_memory
 from anisotile.runs.sizing import Kinds, allot, worker_share
 from anisotile.runs.survey import survey
@@ -77,9 +77,8 @@ def describe_series_plan(items: list[Item], area: Area | None) -> tuple[Job, dic
     """The first image's job and plan, in which the tiles, memory, disk and time are those of all the images."""
     output, config = _PlannedOutput(items[0].source.request.name, "", items), items[0].config
     survey([output], area)
-    if output.error:
-        raise output.error
-    measure_plates(items)
+    measure_plates([output])
+    raise_if_none_can_be_made([output])
     machine = expected_machine(config.execution)
     kinds = Kinds(machine).of_container(output)
     allotments, threads = allot([[kind] for kind in kinds], machine), worker_share(machine)[0]

@@ -69,7 +69,8 @@ class Kinds:
             with gathered_notices():
                 image = item.open()
                 if item.likeness not in self._measurements:
-                    item.measured = self._measurements[item.likeness] = item.measure(image)
+                    self._measurements[item.likeness] = item.measure(image)
+                    item.measured = self._measurements[item.likeness] if output.container else None
                 job = item.job(image, self._measurements[item.likeness])
                 self._kinds[item.kind] = Kind(job, item.region(image), output.writer(item, image), self.machine)
             # So that the pixels which were read are let go.

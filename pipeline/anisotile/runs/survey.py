@@ -23,7 +23,7 @@ _REMOTE_THREADS = 24
 _REMARK_SECONDS = 10
 
 
-def survey(outputs: Sequence[Output], area: Area | None) -> ReadFiles:
+def survey(outputs: Sequence[Output], area: Area | None, keep_open: bool = False) -> ReadFiles:
     """Fill in the items. An output gets an `error` if one of its images is refused."""
     pairs = [(output, item) for output in outputs for item in output.items]
     read = ReadFiles({output.source: "input" for output in outputs})
@@ -36,7 +36,7 @@ def survey(outputs: Sequence[Output], area: Area | None) -> ReadFiles:
                 read.add("input", image, bool(item.config.image.stack))
                 if image.run_mask:
                     read.add("mask", image.run_mask.image, stacked=True)
-                item.image = image if len(pairs) == 1 and item.number is None else None
+                item.image = image if keep_open and item.number is None else None
                 _describe(output, item, image, area)
         except Error as error:
             return error

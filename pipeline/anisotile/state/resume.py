@@ -57,10 +57,11 @@ def is_published(folder: WorkFolder, record: dict[str, Any]) -> bool:
     """Whether the output is the finished result of this job."""
     output = folder.output
     # A record beside the image is written last, so a newer image is not the one that it describes.
-    for suffix in () if output.remote else folder.sidecars:
-        with suppress(OSError):
-            if os.path.getmtime(output.path) > os.path.getmtime(output.path + suffix):
-                return False
+    with suppress(OSError):
+        if not output.remote and any(
+            os.path.getmtime(output.path) > os.path.getmtime(output.path + suffix) for suffix in folder.sidecars
+        ):
+            return False
     published = record_of(output)
     return published is not None and difference(published, record) is None
 

@@ -122,8 +122,9 @@ class WorkFolder:
         """`durable` waits for the disk."""
         self.lease.check()
         write_journal(self.own, journal)
-        for path in (self.own / SPARE, self.own, self.home) if durable and not self.home.remote else ():
-            sync(path.path)
+        if durable and not self.home.remote:
+            for place in (self.own / SPARE, self.own, self.home):
+                sync(place.path)
 
     def scratch(self, journal: Journal) -> Location:
         """The folder for passes and staged levels."""
@@ -170,9 +171,10 @@ class WorkFolder:
             raise
         finally:
             self.lease.release()
-            for folder in [] if self.home.remote else [self.own.path, self.home.path, *self._created]:
-                with suppress(OSError):
-                    os.rmdir(folder)
+            if not self.home.remote:
+                for folder in (self.own.path, self.home.path, *self._created):
+                    with suppress(OSError):
+                        os.rmdir(folder)
 
     def _take_over(self, parent: Location) -> None:
         """Make this attempt's folder from the one with the journal. Others are what stalled workers have left."""

@@ -88,6 +88,8 @@ class Pipeline:
             for number, one in enumerate(self.phases):
                 if one.pending:
                     self._run_phase(number, executor, requirements, progress)
+                    # Attempts share the passes in `execution.work_dir`.
+                    Permit(requirements.lease).check()
                     self._tidy_after(number)
             self._confirm_input(reuse)
         except InputChangedError:
@@ -174,8 +176,9 @@ class Pipeline:
     def assemble(self, result: Location, record: dict[str, Any], machine: Machine) -> None:
         """Make `result` a complete image with this finished record."""
         plan, writer = self.plan, self.writer
-        for name in ("copy", "mask") if plan.copy else ():
-            (self.scratch / name).remove()
+        if plan.copy:
+            (self.scratch / "copy").remove()
+            (self.scratch / "mask").remove()
         if not writer.direct and writer.info.nbytes > _ASSEMBLY_BYTES:
             log.info("Assembling %s.", writer.info.name)
         planned = max(plan.process_bytes - PROCESS_BYTES, _ASSEMBLY_BYTES)
@@ -183,10 +186,14 @@ class Pipeline:
         writer.finish(self.levels, result.path, record, machine.threads, memory, logged("Assembling"))
         if writer.lossy:
             seal(result.path, writer.sidecars)
-        for folder, _, names in () if result.remote else os.walk(result.path):
-            self._documents += [
-                StoredChunk.found([Location(folder) / name]) for name in names if name in _ZARR_DOCUMENTS
-            ]
+        if not result.remote:
+            paths = (
+                os.path.join(folder, name)
+                for folder, _, names in os.walk(result.path)
+                for name in names
+                if name in _ZARR_DOCUMENTS
+            )
+            self._documents = [StoredChunk.found([Location(path)]) for path in paths]
 
     def _phases(self) -> list[Phase]:
         job, plan, info = self.job, self.plan, self.job.image.info
