@@ -1,6 +1,7 @@
 import itertools
 import math
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -135,3 +136,59 @@ def test_a_costly_step_with_a_wide_halo_gets_large_tiles(monkeypatch):
     monkeypatch.setitem(METHODS, "costly", Costly)
     tile = plan_of(work_of((30_000, 30_000), steps=1, method="costly")).partition.tile
     assert math.prod(side + 240 for side in tile) < 1.3 * math.prod(tile)
+
+
+class Framed(Costly):
+    """Like the trained method on joint time: a halo as wide as a tile, and much memory for each pixel."""
+
+    name = "framed"
+
+    def reach(self, grid):
+        return (8, 143, 143)[-grid.ndim :]
+
+    def scratch_bytes(self, stage, shape, itemsize):
+        return 30 * math.prod(shape) * itemsize
+
+
+def series_of(frames, side):
+    """Frames that are stored and written one by one, and diffused together."""
+    work = work_of((frames, side, side), "ZYX", (1, side, side), 1, "framed")
+    return replace(work, chunks=(1, 1024, 1024))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_more_memory_never_gives_a_slower_plan(seed, monkeypatch):
+    monkeypatch.setitem(METHODS, "framed", Framed)
+    rng = random.Random(seed)
+    height, width, steps = rng.randint(500, 20_000), rng.randint(500, 60_000), rng.choice([1, 8, 30])
+    work = (
+        series_of(rng.randint(10, 60), rng.randint(300, 1500)),
+        replace(work_of((height, width), steps=steps), pyramid=True),
+        work_of((3, height, width), "CYX", (1, 1, width), steps, coupled=True),
+        work_of((rng.randint(20, 300), 700, 900), "ZYX", steps=2, method="tensor"),
+    )[seed % 4]
+    threads, tiling = rng.choice([1, 3, 16]), rng.choice([{}, {}, {"tile": 256}])
+    memories = sorted(PROCESS_BYTES + int(10 ** rng.uniform(7.5, 10)) for _ in range(6))
+    plans = [plan_of(work, memory, threads, **tiling) for memory in memories]
+    seconds = [plan.seconds if plan.fits else math.inf for plan in plans]
+    assert seconds == sorted(seconds, reverse=True)
+    # A refusal names the memory that would do.
+    assert plan_of(work, plans[0].process_bytes, threads, **tiling).fits
+
+
+def test_a_little_less_memory_costs_a_series_little_time(monkeypatch):
+    monkeypatch.setitem(METHODS, "framed", Framed)
+    work = series_of(24, 512)
+    ample = plan_of(work, 64 * GB, threads=1)
+    tight = plan_of(work, ample.process_bytes * 3 // 4, threads=1)
+    assert (ample.tiles, tight.fits) == (1, True)
+    assert tight.seconds < 3 * ample.seconds
+
+
+@pytest.mark.parametrize("memory", [GB // 2, GB, 16 * GB])
+def test_a_resumed_plan_keeps_its_whole_layout_in_the_same_memory(memory):
+    work = work_of((30_000, 400_000), stored=(1, 400_000), steps=8)
+    first = plan_of(work, memory)
+    again = plan_of(work, memory, earlier=first.layout)
+    assert again.fits
+    assert again.layout == first.layout

@@ -8,7 +8,6 @@ from anisotile.images.grid import chunk_counts, shape_of
 from anisotile.methods.program import Program
 from anisotile.plan.passes import (
     Pass,
-    Price,
     Stops,
     cheapest_split,
     diffusion_nanoseconds,
@@ -80,16 +79,16 @@ def _passes_for_tile(
 ) -> tuple[Pass, ...]:
     """The cheapest passes, if each doubling of their number counts as this share of the time."""
 
-    def price(stops: Stops) -> tuple[Price, tuple[Pass, ...]]:
+    def price(stops: Stops) -> tuple[float, tuple[Pass, ...]]:
         passes = lay_passes(program, info, region, stops)
         cost = 0.0
         for one in passes:
             each = diffusion_nanoseconds(program, one, tile, info) + _TILE_NANOSECONDS
             cost += count_cells(one.area, tile) * (each + mean_window(one, tile, info) * _COPY_NANOSECONDS)
-        return (0, cost * (1 + penalty * math.log2(len(passes)))), passes
+        return cost * (1 + penalty * math.log2(len(passes))), passes
 
     if tiling.steps_per_pass == "auto":
-        (_, cost), single = price((program.steps,))
+        cost, single = price((program.steps,))
         whole = diffusion_nanoseconds(program, single[0], shape_of(region), info)
         if cost < 1.05 * whole + 2 * math.prod(shape_of(region)) * _COPY_NANOSECONDS + _TILE_NANOSECONDS:
             return single

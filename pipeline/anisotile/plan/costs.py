@@ -168,7 +168,10 @@ def pass_bytes(work: Workload, one: Pass, partition: Partition, stored: Shape) -
     ]
 
     def with_halo(shape: list[int] | Shape) -> list[int]:
-        return [min(n + 2 * depth, most) for n, depth, most in zip(shape, one.halo, limit, strict=True)]
+        # Where the whole image is cut in two, each half has a halo on one side only.
+        axes = zip(shape, shape_of(work.region), info.shape, strict=True)
+        sides = [1 if length == whole <= 2 * n else 2 for n, length, whole in axes]
+        return [min(n + k * depth, most) for n, k, depth, most in zip(shape, sides, one.halo, limit, strict=True)]
 
     held, window = with_halo(batch), with_halo(block)
     original = coding_bytes(stored, info.dtype.itemsize)

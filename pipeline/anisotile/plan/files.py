@@ -1,18 +1,21 @@
 """The plan of a run from file to file: the quickest chunks, tiles, batches and passes that fit the memory."""
 
+import heapq
+import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from anisotile.config.schema import Tiling
 from anisotile.images.base import ImageInfo
 from anisotile.images.grid import chunk_counts, shape_of
 from anisotile.methods.base import grown
 from anisotile.plan import costs
-from anisotile.plan.copies import Copy, plan_copy
+from anisotile.plan.copies import Copy, plan_copy, smaller_copies
 from anisotile.plan.costs import Partition, Workload
-from anisotile.plan.passes import Pass, Price, Stops, cheapest_split, given_tile, lay_passes, unmixed_unit
+from anisotile.plan.passes import Pass, Stops, cheapest_split, given_tile, lay_passes, splits, unmixed_unit
 from anisotile.plan.regions import Shape, count_cells, spread
 from anisotile.runtime.machine import PROCESS_BYTES, Machine
 
@@ -22,6 +25,8 @@ _MOST_TILES = 64
 _LONGEST_SECONDS = 20
 #: A larger cut must save this share of the time, and as much again for each 100 MB that it adds.
 _WORTHWHILE = 0.005, 0.1
+#: A plan that takes under this share of the time is worth a longer tile, batches of one tile, or other chunks.
+_MUCH_QUICKER = 0.8
 _SMALLEST_SIDE, _WIDEST_FRAME = 16, 256
 
 
@@ -49,6 +54,9 @@ class Plan:
     #: The most that each of its processes will hold. It is over the machine's memory if nothing fits.
     process_bytes: int
     seconds: float
+    #: The most that one thread holds during a pass, and the time of the longest tile.
+    thread_bytes: int
+    tile_seconds: float
 
     @property
     def layout(self) -> Layout:
@@ -71,155 +79,226 @@ class Plan:
 
 
 def plan_files(work: Workload, tiling: Tiling, machine: Machine, earlier: Layout | None = None) -> Plan:
-    """The quickest plan that fits, or else the one that comes nearest."""
-    plans: list[Plan] = []
-    threads = machine.threads
-    while threads:
-        plans.append(_plan_chunks(work, tiling, replace(machine, threads=threads), earlier))
-        fixed = PROCESS_BYTES + _resident(work, plans[-1].partition.chunks)
-        roomy = 2 * (plans[-1].process_bytes - fixed) < machine.memory - fixed
-        if roomy or (len(plans) > 1 and plans[-2].fits and plans[-2].seconds < plans[-1].seconds):
-            break
-        threads = threads * 2 // 3
-    return min(plans, key=_rank)
+    """The plan for unlimited memory, cut down until it fits. If nothing fits, the plan that comes nearest."""
+    planner = _Planner(work, tiling, machine)
+    if earlier is None:
+        return planner.fit(planner.ideal_plans())
+    copy = plan_copy(work.source, planner.area, machine, earlier.copy_chunks) if earlier.copy_chunks else None
+    fresh = planner.fit([planner.grow(planner.smallest(earlier.chunks), earlier.stops, copy)], resumed=True)
+    if tiling.tile != "auto" or count_cells(work.region, earlier.tile) < fresh.machine.workers:
+        return fresh
+    planner.free_axes = []
+    same = Partition(earlier.chunks, earlier.tile, earlier.tile)
+    kept = planner.fit([planner.grow(same, earlier.stops, copy)], resumed=True)
+    as_good = kept.machine.threads >= fresh.machine.threads or _MUCH_QUICKER * kept.seconds < fresh.seconds
+    return kept if kept.fits and as_good else fresh
 
 
-def _resident(work: Workload, chunks: Shape) -> int:
-    return work.resident + costs.table_bytes(work.region, chunks)
+class _Planner:
+    """Only `fit` looks at the machine's memory, and only to decide where to stop."""
 
-
-def _rank(plan: Plan) -> Price:
-    return (0 if plan.fits else plan.process_bytes), plan.seconds
-
-
-def _plan_chunks(work: Workload, tiling: Tiling, machine: Machine, earlier: Layout | None) -> Plan:
-    info, lengths = work.source, shape_of(work.region)
-    given = given_tile(tiling, info)
-    if earlier:
-        return _plan_tiles(work, tiling, machine, earlier.chunks, earlier)
-    chunks = tuple(map(min, work.chunks, lengths))
-    if given:
-        # Each chunk has one writer, so chunks give way to a tile that they do not divide.
-        sides = zip(given, info.spatial_axes, strict=True)
-        kept = [chunks[a] if n >= lengths[a] or n % chunks[a] == 0 else n for n, a in sides]
-        chunks = spread(kept, info, chunks)
-    best = _plan_tiles(work, tiling, machine, chunks, None)
-    # The format's chunks are given up only for memory, or to let idle workers shorten a long run.
-    # They also suit single frames, and may leave no room for a tile to grow along joint time.
-    while (
-        not best.fits
-        or (best.seconds > 0.5 and count_cells(work.region, chunks) < 4 * machine.workers)
-        or (info.joint_time and not given and max(chunks[a] for a in info.spatial_axes) > _WIDEST_FRAME)
-    ):
-        free = [a for a in info.plane_axes if chunks[a] > 1]
-        free = free or [a for a in info.spatial_axes if not given and chunks[a] >= 2 * _SMALLEST_SIDE]
-        free = free or [a for a in info.channel_axes if chunks[a] > 1]
-        if not free:
-            break
-        axis = max(free, key=chunks.__getitem__)
-        chunks = _with(chunks, axis, 1 << (chunks[axis] - 1).bit_length() - 1)
-        smaller = _plan_tiles(work, tiling, machine, chunks, None)
-        if _rank(smaller) < _rank(replace(best, seconds=0.8 * best.seconds)):
-            best = smaller
-    return best
-
-
-def _plan_tiles(work: Workload, tiling: Tiling, machine: Machine, chunks: Shape, earlier: Layout | None) -> Plan:
-    """For these chunks. Smaller ones need less memory for a tile, and more for their checksums."""
-    resident = _resident(work, chunks)
-    plan = _plan_copy(work, tiling, replace(machine, memory=machine.memory - resident), chunks, earlier)
-    return replace(plan, machine=machine, process_bytes=plan.process_bytes + resident)
-
-
-def _plan_copy(work: Workload, tiling: Tiling, machine: Machine, chunks: Shape, earlier: Layout | None) -> Plan:
-    info = work.source
-    area = grown(work.region, spread(work.program.halo(range(work.program.steps)), info), info.whole)
-    if earlier:
-        copy = plan_copy(info, area, machine, earlier.copy_chunks) if earlier.copy_chunks else None
-        return _Search(work, tiling, machine, chunks, copy, earlier).plan()
-    direct = _Search(work, tiling, machine, chunks, None, None).plan()
-    first = direct.passes[0]
-    decoded = costs.decoded_values(first.area, first.halo, direct.partition.batch, info.shape, info.chunks)
-    wide = any(a > b for a, b in zip(info.chunks, direct.partition.batch, strict=True))
-    if not wide or (direct.fits and decoded < 3 * math.prod(shape_of(area))):
-        return direct
-    copied = _Search(work, tiling, machine, chunks, plan_copy(info, area, machine), None).plan()
-    return min(direct, copied, key=_rank)
-
-
-class _Search:
-    """Grows tiles and batches from a single chunk, for as long as that pays and fits.
-
-    A batch keeps several tiles if the memory holds two, and the image has two for each worker.
-    """
-
-    def __init__(
-        self, work: Workload, tiling: Tiling, machine: Machine, chunks: Shape, copy: Copy | None, earlier: Layout | None
-    ) -> None:
-        self.work, self.tiling, self.machine, self.copy, self.earlier = work, tiling, machine, copy, earlier
+    def __init__(self, work: Workload, tiling: Tiling, machine: Machine) -> None:
+        self.work, self.tiling, self.machine = work, tiling, machine
         info = work.source
-        self.stored = copy.chunks if copy else info.chunks
-        given = given_tile(tiling, info)
+        self.given = given_tile(tiling, info)
         least = unmixed_unit(work.program, info)
-        tile = _multiple(spread(given, info, least) if given else least, chunks, shape_of(work.region))
-        self.start = Partition(chunks, tile, tile)
-        self.growing = [a for a in range(len(tile)) if not (given and a in info.spatial_axes)]
+        self.least = spread(self.given, info, least) if self.given else least
+        #: The axes along which the tile's size may be chosen.
+        self.free_axes = [a for a in range(len(least)) if not (self.given and a in info.spatial_axes)]
+        #: What the run reads of the source.
+        self.area = grown(work.region, spread(work.program.halo(range(work.program.steps)), info), info.whole)
+        self.format_chunks = tuple(map(min, work.chunks, shape_of(work.region)))
+        self._laid: dict[Stops, tuple[tuple[Pass, ...], list[tuple[Pass, int]]]] = {}
 
-    def plan(self) -> Plan:
-        if self.earlier is None:
-            return cheapest_split(self.work.program, self.tiling, self._price)
-        if self.tiling.tile == "auto":
-            same = Partition(self.earlier.chunks, self.earlier.tile, self.earlier.tile)
-            plan = self._grow(self.earlier.stops, same, [])
-            if plan.fits and count_cells(self.work.region, same.tile) >= self.machine.workers:
-                return plan
-        return self._grow(self.earlier.stops, self.start, self.growing)
+    def smallest(self, chunks: Shape) -> Partition:
+        tile = _multiple(self.least, chunks, shape_of(self.work.region))
+        return Partition(chunks, tile, tile)
 
-    def _price(self, stops: Stops) -> tuple[Price, Plan]:
-        plan = self._grow(stops, self.start, self.growing)
-        return _rank(plan), plan
+    def ideal_plans(self) -> Iterator[Plan]:
+        """The plan for unlimited memory. Then, if the source has wide chunks, the one that differs in copying it."""
+        work, info, lengths = self.work, self.work.source, shape_of(self.work.region)
+        chunks = self.format_chunks
+        if self.given:
+            # Each chunk has one writer, so chunks give way to a tile that they do not divide.
+            sides = zip(self.given, info.spatial_axes, strict=True)
+            kept = [chunks[a] if n >= lengths[a] or n % chunks[a] == 0 else n for n, a in sides]
+            chunks = spread(kept, info, chunks)
+        best = self._with_chunks(chunks)
+        # The format's chunks are given up only to let idle workers shorten a long run,
+        # or because they suit single frames, and tiles must be deep along joint time.
+        while (best.seconds > 0.5 and count_cells(work.region, chunks) < 4 * self.machine.workers) or (
+            info.joint_time and not self.given and max(chunks[a] for a in info.spatial_axes) > _WIDEST_FRAME
+        ):
+            if (axis := self._axis_to_halve(chunks)) is None:
+                break
+            chunks = _halved(chunks, axis)
+            smaller = self._with_chunks(chunks)
+            if smaller.seconds < _MUCH_QUICKER * best.seconds:
+                best = smaller
+        chunks = best.partition.chunks
+        single = self.grow(self.smallest(chunks), best.layout.stops, best.copy, several=False)
+        yield single if single.seconds < _MUCH_QUICKER * best.seconds else best
+        if best.copy or any(a > b for a, b in zip(info.chunks, chunks, strict=True)):
+            yield self._with_copy(chunks, None if best.copy else plan_copy(info, self.area, self.machine))
 
-    def _grow(self, stops: Stops, partition: Partition, growing: list[int]) -> Plan:
-        work, machine = self.work, self.machine
-        passes = lay_passes(work.program, work.source, work.region, stops)
-        kinds = _alike(work, passes)
+    def _with_chunks(self, chunks: Shape) -> Plan:
+        info = self.work.source
+        direct = self._with_copy(chunks, None)
+        first, batch = direct.passes[0], direct.partition.batch
+        decoded = costs.decoded_values(first.area, first.halo, batch, info.shape, info.chunks)
+        wide = any(a > b for a, b in zip(info.chunks, batch, strict=True))
+        if not wide or decoded < 3 * math.prod(shape_of(self.area)):
+            return direct
+        copied = self._with_copy(chunks, plan_copy(info, self.area, self.machine))
+        return min(direct, copied, key=lambda plan: plan.seconds)
 
-        def measure(partition: Partition) -> tuple[float, int, float]:
-            times = [costs.pass_nanoseconds(work, one, partition, self.stored) for one, _ in kinds]
-            seconds = 0.0
-            for time, (one, count) in zip(times, kinds, strict=True):
-                shared = costs.elapsed_seconds(time, one.area, partition.batch, machine.workers)
-                seconds += count * max(shared, costs.python_nanoseconds(work, one, partition) / machine.processes / 1e9)
-            size = max(costs.pass_bytes(work, one, partition, self.stored) for one, _ in kinds)
-            return seconds, size, max(times) / count_cells(passes[0].area, partition.tile) / 1e9
+    def _with_copy(self, chunks: Shape, copy: Copy | None) -> Plan:
+        def price(stops: Stops) -> tuple[float, Plan]:
+            plan = self.grow(self.smallest(chunks), stops, copy)
+            return plan.seconds, plan
 
-        lengths = shape_of(passes[0].area)
+        return cheapest_split(self.work.program, self.tiling, price)
+
+    def grow(self, partition: Partition, stops: Stops, copy: Copy | None, *, several: bool = True) -> Plan:
+        """Grow tiles and batches for as long as that pays, with `several` tiles in a batch if the image allows it."""
+        first, threads = self._passes(stops)[0][0], self.machine.threads
+        axes, lengths = self.work.source.spatial_axes, shape_of(first.area)
 
         def paired(partition: Partition) -> list[Partition]:
-            return _with_several_tiles(partition, passes[0], work.source.spatial_axes, machine.workers)
+            return _with_several_tiles(partition, first, axes, self.machine.workers)
 
-        pairs = [(measure(pair), pair) for pair in paired(partition)]
-        pairs = [(cost, pair) for cost, pair in pairs if cost[1] <= machine.thread_memory]
-        (seconds, size, _), partition = min(pairs, key=lambda pair: pair[0], default=(measure(partition), partition))
-        while size <= machine.thread_memory:
+        pairs = paired(partition) if several else []
+        starts = (self._plan(one, stops, copy, threads) for one in pairs or [partition])
+        plan = min(starts, key=lambda plan: plan.seconds)
+        while True:
             options = []
-            candidates = list(_larger(partition, growing, lengths))
-            for larger in [pair for one in candidates for pair in paired(one)] if pairs else candidates:
-                time, need, longest = measure(larger)
-                gain = 1 - time / seconds - _WORTHWHILE[0] - _WORTHWHILE[1] * (need - size) / max(1e8, 2 * size)
-                brief = longest < _LONGEST_SECONDS or larger.tile == partition.tile
-                if gain > 0 and brief and need <= machine.thread_memory:
-                    options.append((gain, time, need, larger))
+            candidates = list(_larger(plan.partition, self.free_axes, lengths))
+            for partition in [pair for one in candidates for pair in paired(one)] if pairs else candidates:
+                larger = self._plan(partition, stops, copy, threads)
+                saved = (plan.seconds - larger.seconds) / (plan.seconds - (copy.seconds if copy else 0))
+                added = (larger.thread_bytes - plan.thread_bytes) / max(1e8, 2 * plan.thread_bytes)
+                gain = saved - _WORTHWHILE[0] - _WORTHWHILE[1] * added
+                brief = larger.tile_seconds < _LONGEST_SECONDS
+                if gain > 0 and (brief or partition.tile == plan.partition.tile or saved > 1 - _MUCH_QUICKER):
+                    options.append((gain, larger))
             if not options:
-                break
-            _, seconds, size, partition = max(options, key=lambda option: option[0])
+                return plan
+            plan = max(options, key=lambda option: option[0])[1]
 
-        busy = min(machine.threads, count_cells(passes[0].area, partition.batch))
-        held = busy * max(size, costs.pyramid_bytes(work, partition.chunks))
-        if self.copy:
-            held = max(held, self.copy.threads * self.copy.thread_bytes)
-            seconds += self.copy.seconds
-        return Plan(partition, passes, self.copy, machine, PROCESS_BYTES + held, seconds)
+    def fit(self, ideals: Iterable[Plan], *, resumed: bool = False) -> Plan:
+        """The first plan that fits, in a sequence of ever smaller and slower ones.
+
+        The sequence does not depend on the memory, so more memory never gives a slower plan. Its next plan is the
+        quickest of those that are one change away from an earlier one.
+        """
+        ideals = iter(ideals)
+        nearest = next(ideals)
+        if nearest.fits:
+            return nearest
+        order, slowest = itertools.count(), nearest.seconds
+        queue = [(0.0, next(order), nearest), *((plan.seconds, next(order), plan) for plan in ideals)]
+        # A copy pays only after several more changes, so plans with one are compared among themselves.
+        least: dict[bool, tuple[int, ...]] = {}
+        while queue:
+            plan = heapq.heappop(queue)[2]
+            if plan.fits and plan.seconds >= slowest:
+                return plan
+            slowest = max(slowest, plan.seconds)
+            if _size(plan) < least.get(plan.copy is None, (math.inf,)):
+                least[plan.copy is None] = _size(plan)
+                nearest = min(nearest, plan, key=_size)
+                for smaller in self._smaller_plans(plan, resumed):
+                    heapq.heappush(queue, (smaller.seconds, next(order), smaller))
+        return nearest
+
+    def _smaller_plans(self, plan: Plan, resumed: bool) -> Iterator[Plan]:
+        """Each way to save memory by one change. A resumed run keeps its chunks, its passes and its copy's chunks."""
+        info, partition, copy, stops = self.work.source, plan.partition, plan.copy, plan.layout.stops
+        first, least = plan.passes[0], self.smallest(partition.chunks).tile
+        threads = min(plan.machine.threads, count_cells(first.area, partition.batch))
+
+        def paired(partition: Partition) -> list[Partition]:
+            return _with_several_tiles(partition, first, info.spatial_axes, threads * self.machine.processes)
+
+        # A batch keeps several tiles for as long as they can shrink in the format's chunks.
+        several = (
+            partition in paired(partition)
+            and partition.chunks == self.format_chunks
+            and any(partition.tile[axis] > least[axis] for axis in self.free_axes)
+        )
+
+        def cut(partitions: Iterable[Partition]) -> Iterator[list[Plan]]:
+            for one in partitions:
+                pairs = paired(one)
+                options = pairs if several and pairs else dict.fromkeys([*pairs, one])
+                yield [self._plan(option, stops, copy, threads) for option in options]
+
+        changes = [cut(_shorter_batches(partition, axis, shape_of(first.area))) for axis in range(len(least))]
+        changes += [cut(self._shorter_tiles(partition, axis, shape_of(first.area), resumed)) for axis in self.free_axes]
+        if not resumed:
+            changes.append([self._plan(partition, s, copy, threads)] for s in self._splits if len(s) > len(stops))
+        # A change is repeated until it saves memory. While halos span the whole image, the first few save none.
+        for change in changes:
+            saving = ([one for one in options if _size(one) < _size(plan)] for options in change)
+            yield from next(filter(None, saving), [])
+        if threads > 1:
+            yield self._plan(partition, stops, copy, threads * 3 // 4)
+        if copy and copy.process_bytes >= threads * plan.thread_bytes:
+            for other in smaller_copies(info, copy, self.machine, same_chunks=resumed):
+                yield self._plan(partition, stops, other, threads)
+
+    def _shorter_tiles(self, partition: Partition, axis: int, lengths: Shape, resumed: bool) -> Iterator[Partition]:
+        """Ever shorter along one axis. The chunks are halved once a tile is only one of them long."""
+        shortest_chunk = _SMALLEST_SIDE if axis in self.work.source.spatial_axes else 1
+        while True:
+            if partition.tile[axis] > self.smallest(partition.chunks).tile[axis]:
+                size = _shorter(partition.tile[axis], partition.chunks[axis], lengths[axis])
+            elif not resumed and partition.chunks[axis] >= 2 * shortest_chunk and self.least[axis] == 1:
+                partition = replace(partition, chunks=_halved(partition.chunks, axis))
+                size = partition.chunks[axis]
+            else:
+                return
+            partition = _with_tile(partition, axis, size, lengths)
+            yield partition
+
+    def _axis_to_halve(self, chunks: Shape) -> int | None:
+        info = self.work.source
+        axes = [a for a in info.plane_axes if chunks[a] > 1]
+        axes = axes or [a for a in info.spatial_axes if not self.given and chunks[a] >= 2 * _SMALLEST_SIDE]
+        axes = axes or [a for a in info.channel_axes if chunks[a] > 1]
+        return max(axes, key=chunks.__getitem__, default=None)
+
+    @cached_property
+    def _splits(self) -> list[Stops]:
+        return list(dict.fromkeys(splits(self.work.program, self.tiling)))
+
+    def _passes(self, stops: Stops) -> tuple[tuple[Pass, ...], list[tuple[Pass, int]]]:
+        if stops not in self._laid:
+            passes = lay_passes(self.work.program, self.work.source, self.work.region, stops)
+            self._laid[stops] = passes, _alike(self.work, passes)
+        return self._laid[stops]
+
+    def _plan(self, partition: Partition, stops: Stops, copy: Copy | None, threads: int) -> Plan:
+        """These choices, with their time and memory."""
+        work, machine = self.work, replace(self.machine, threads=threads)
+        passes, kinds = self._passes(stops)
+        stored = copy.chunks if copy else work.source.chunks
+        seconds, longest = copy.seconds if copy else 0.0, 0.0
+        for one, count in kinds:
+            time = costs.pass_nanoseconds(work, one, partition, stored)
+            shared = costs.elapsed_seconds(time, one.area, partition.batch, machine.workers)
+            seconds += count * max(shared, costs.python_nanoseconds(work, one, partition) / machine.processes / 1e9)
+            longest = max(longest, time / count_cells(passes[0].area, partition.tile) / 1e9)
+        size = max(costs.pass_bytes(work, one, partition, stored) for one, _ in kinds)
+        busy = min(threads, count_cells(passes[0].area, partition.batch))
+        held = max(busy * max(size, costs.pyramid_bytes(work, partition.chunks)), copy.process_bytes if copy else 0)
+        held += PROCESS_BYTES + work.resident + costs.table_bytes(work.region, partition.chunks)
+        return Plan(partition, passes, copy, machine, held, seconds, size, longest)
+
+
+def _size(plan: Plan) -> tuple[int, ...]:
+    """A process holds the most that any phase needs, so a saving in another phase must count as progress too."""
+    return plan.process_bytes, plan.machine.threads * plan.thread_bytes
 
 
 def _alike(work: Workload, passes: tuple[Pass, ...]) -> list[tuple[Pass, int]]:
@@ -246,6 +325,32 @@ def _larger(partition: Partition, growing: list[int], lengths: Shape) -> Iterato
             batch = _multiple(_with(partition.batch, axis, batch_size), tile, lengths)
             if math.prod(chunk_counts(batch, tile)) <= _MOST_TILES:
                 yield Partition(partition.chunks, tile, batch)
+
+
+def _shorter_batches(partition: Partition, axis: int, lengths: Shape) -> Iterator[Partition]:
+    while partition.batch[axis] > partition.tile[axis]:
+        size = _shorter(partition.batch[axis], partition.tile[axis], lengths[axis])
+        partition = replace(partition, batch=_with(partition.batch, axis, size))
+        yield partition
+
+
+def _shorter(size: int, unit: int, length: int) -> int:
+    """About a quarter fewer units, and no more of them than cut this length into as many pieces."""
+    total = -(-length // unit)
+    pieces = -(-total // (size // unit * 3 // 4))
+    return -(-total // pieces) * unit
+
+
+def _with_tile(partition: Partition, axis: int, size: int, lengths: Shape) -> Partition:
+    """With another size of tile along one axis, and as many tiles in a batch."""
+    tile = _with(partition.tile, axis, size)
+    batch = _with(partition.batch, axis, partition.batch[axis] // partition.tile[axis] * size)
+    return Partition(partition.chunks, tile, _multiple(batch, tile, lengths))
+
+
+def _halved(chunks: Shape, axis: int) -> Shape:
+    """With the next power of two down along this axis."""
+    return _with(chunks, axis, 1 << (chunks[axis] - 1).bit_length() - 1)
 
 
 def _with_several_tiles(partition: Partition, one: Pass, spatial_axes: Shape, workers: int) -> list[Partition]:

@@ -20,8 +20,6 @@ _WIDE_HALO = 128
 
 #: The step at which each pass ends.
 Stops = tuple[int, ...]
-#: The memory that is needed where it is more than there is, and otherwise 0; then the time.
-Price = tuple[int, float]
 
 
 @dataclass(frozen=True)
@@ -50,22 +48,23 @@ def stops_every(program: Program, length: int) -> Stops:
     return (*inner, program.steps)
 
 
-def cheapest_split(program: Program, tiling: Tiling, price: Callable[[Stops], tuple[Price, T]]) -> T:
+def cheapest_split(program: Program, tiling: Tiling, price: Callable[[Stops], tuple[float, T]]) -> T:
     """Try ever more passes until that stops paying, and return what `price` chose for the cheapest."""
-    splits = _splits(program, tiling)
-    best, choice = price(next(splits))
+    remaining = splits(program, tiling)
+    best, choice = price(next(remaining))
     worse = 0
-    for stops in splits:
+    for stops in remaining:
         cost, other = price(stops)
         if cost < best:
             best, choice, worse = cost, other, 0
         # While halos span most of the image, more passes cost more at first, and may still pay later.
-        elif not best[0] and max(program.halo(range(stops[0]))) < _WIDE_HALO and (worse := worse + 1) == 2:
+        elif max(program.halo(range(stops[0]))) < _WIDE_HALO and (worse := worse + 1) == 2:
             break
     return choice
 
 
-def _splits(program: Program, tiling: Tiling) -> Iterator[Stops]:
+def splits(program: Program, tiling: Tiling) -> Iterator[Stops]:
+    """The ways to cut the program, with ever more passes."""
     if tiling.steps_per_pass != "auto":
         yield stops_every(program, tiling.steps_per_pass)
         return
