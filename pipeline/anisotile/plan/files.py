@@ -54,8 +54,9 @@ class Plan:
     #: The most that each of its processes will hold. It is over the machine's memory if nothing fits.
     process_bytes: int
     seconds: float
-    #: The most that one thread holds during a pass, and the time of the longest tile.
+    #: The most that one thread holds during a pass.
     thread_bytes: int
+    #: The time of a tile in the slowest pass.
     tile_seconds: float
 
     @property
@@ -82,20 +83,21 @@ def plan_files(work: Workload, tiling: Tiling, machine: Machine, earlier: Layout
     """The plan for unlimited memory, cut down until it fits. If nothing fits, the plan that comes nearest."""
     planner = _Planner(work, tiling, machine)
     if earlier is None:
-        return planner.fit(planner.ideal_plans())
+        return planner.fit(planner.ideal_plan())
     copy = plan_copy(work.source, planner.area, machine, earlier.copy_chunks) if earlier.copy_chunks else None
-    fresh = planner.fit([planner.grow(planner.smallest(earlier.chunks), earlier.stops, copy)], resumed=True)
+    # A resumed run keeps the earlier tile too, unless that no longer fits, idles workers or is much slower.
+    fresh = planner.fit(planner.grow(planner.smallest(earlier.chunks), earlier.stops, copy), resumed=True)
     if tiling.tile != "auto" or count_cells(work.region, earlier.tile) < fresh.machine.workers:
         return fresh
     planner.free_axes = []
     same = Partition(earlier.chunks, earlier.tile, earlier.tile)
-    kept = planner.fit([planner.grow(same, earlier.stops, copy)], resumed=True)
+    kept = planner.fit(planner.grow(same, earlier.stops, copy), resumed=True)
     as_good = kept.machine.threads >= fresh.machine.threads or _MUCH_QUICKER * kept.seconds < fresh.seconds
     return kept if kept.fits and as_good else fresh
 
 
 class _Planner:
-    """Only `fit` looks at the machine's memory, and only to decide where to stop."""
+    """Makes and compares the plans for one workload. Only `fit` looks at the machine's memory."""
 
     def __init__(self, work: Workload, tiling: Tiling, machine: Machine) -> None:
         self.work, self.tiling, self.machine = work, tiling, machine
@@ -114,8 +116,8 @@ class _Planner:
         tile = _multiple(self.least, chunks, shape_of(self.work.region))
         return Partition(chunks, tile, tile)
 
-    def ideal_plans(self) -> Iterator[Plan]:
-        """The plan for unlimited memory. Then, if the source has wide chunks, the one that differs in copying it."""
+    def ideal_plan(self) -> Plan:
+        """The plan for unlimited memory."""
         work, info, lengths = self.work, self.work.source, shape_of(self.work.region)
         chunks = self.format_chunks
         if self.given:
@@ -135,11 +137,8 @@ class _Planner:
             smaller = self._with_chunks(chunks)
             if smaller.seconds < _MUCH_QUICKER * best.seconds:
                 best = smaller
-        chunks = best.partition.chunks
-        single = self.grow(self.smallest(chunks), best.layout.stops, best.copy, several=False)
-        yield single if single.seconds < _MUCH_QUICKER * best.seconds else best
-        if best.copy or any(a > b for a, b in zip(info.chunks, chunks, strict=True)):
-            yield self._with_copy(chunks, None if best.copy else plan_copy(info, self.area, self.machine))
+        single = self.grow(self.smallest(best.partition.chunks), best.layout.stops, best.copy, several=False)
+        return single if single.seconds < _MUCH_QUICKER * best.seconds else best
 
     def _with_chunks(self, chunks: Shape) -> Plan:
         info = self.work.source
@@ -185,34 +184,36 @@ class _Planner:
                 return plan
             plan = max(options, key=lambda option: option[0])[1]
 
-    def fit(self, ideals: Iterable[Plan], *, resumed: bool = False) -> Plan:
-        """The first plan that fits, in a sequence of ever smaller and slower ones.
+    def fit(self, ideal: Plan, *, resumed: bool = False) -> Plan:
+        """The quickest plan that fits, among those that a search reaches by cutting down the ideal one.
 
-        The sequence does not depend on the memory, so more memory never gives a slower plan. Its next plan is the
-        quickest of those that are one change away from an earlier one.
+        The search always goes on from the quickest plan that it has not yet cut down. Its order does not depend on
+        the memory, and it stops only when no later plan could be chosen. So more memory never gives a slower plan.
         """
-        ideals = iter(ideals)
-        nearest = next(ideals)
-        if nearest.fits:
-            return nearest
-        order, slowest = itertools.count(), nearest.seconds
-        queue = [(0.0, next(order), nearest), *((plan.seconds, next(order), plan) for plan in ideals)]
-        # A copy pays only after several more changes, so plans with one are compared among themselves.
-        least: dict[bool, tuple[int, ...]] = {}
+        if ideal.fits:
+            return ideal
+        best, order, slowest = ideal, itertools.count(), ideal.seconds
+        queue = [(ideal.seconds, next(order), ideal)]
+        # A copy or another pass pays only after several more changes, so each kind is compared with its own.
+        least: dict[tuple[bool, int], tuple[int, ...]] = {}
         while queue:
             plan = heapq.heappop(queue)[2]
-            if plan.fits and plan.seconds >= slowest:
-                return plan
             slowest = max(slowest, plan.seconds)
-            if _size(plan) < least.get(plan.copy is None, (math.inf,)):
-                least[plan.copy is None] = _size(plan)
-                nearest = min(nearest, plan, key=_size)
+            # A change can also save time. A plan under this floor is passed over, since some budgets would miss it.
+            floor = max(ideal.seconds, _MUCH_QUICKER * slowest)
+            if best.fits and best.seconds <= floor:
+                break
+            if plan.seconds >= floor:
+                best = min(best, plan, key=lambda one: (0 if one.fits else one.process_bytes, one.seconds))
+            kind = plan.copy is None, len(plan.passes)
+            if _size(plan) < least.get(kind, (math.inf,)):
+                least[kind] = _size(plan)
                 for smaller in self._smaller_plans(plan, resumed):
                     heapq.heappush(queue, (smaller.seconds, next(order), smaller))
-        return nearest
+        return best
 
     def _smaller_plans(self, plan: Plan, resumed: bool) -> Iterator[Plan]:
-        """Each way to save memory by one change. A resumed run keeps its chunks, its passes and its copy's chunks."""
+        """Each change that may save memory. A resumed run keeps its chunks, its passes and its copy's chunks."""
         info, partition, copy, stops = self.work.source, plan.partition, plan.copy, plan.layout.stops
         first, least = plan.passes[0], self.smallest(partition.chunks).tile
         threads = min(plan.machine.threads, count_cells(first.area, partition.batch))
@@ -235,14 +236,22 @@ class _Planner:
 
         changes = [cut(_shorter_batches(partition, axis, shape_of(first.area))) for axis in range(len(least))]
         changes += [cut(self._shorter_tiles(partition, axis, shape_of(first.area), resumed)) for axis in self.free_axes]
-        if not resumed:
-            changes.append([self._plan(partition, s, copy, threads)] for s in self._splits if len(s) > len(stops))
         # A change is repeated until it saves memory. While halos span the whole image, the first few save none.
         for change in changes:
             saving = ([one for one in options if _size(one) < _size(plan)] for options in change)
             yield from next(filter(None, saving), [])
+        # Half the tile, in the same batch.
+        for axis in self.free_axes:
+            if partition.tile[axis] % (2 * least[axis]) == 0:
+                halved = replace(partition, tile=_with(partition.tile, axis, partition.tile[axis] // 2))
+                if math.prod(chunk_counts(halved.batch, halved.tile)) <= _MOST_TILES:
+                    yield self._plan(halved, stops, copy, threads)
         if threads > 1:
             yield self._plan(partition, stops, copy, threads * 3 // 4)
+        if not resumed and (more := next((split for split in self._splits if len(split) > len(stops)), None)):
+            yield self._plan(partition, more, copy, threads)
+        if not resumed and not copy and any(a > b for a, b in zip(info.chunks, partition.chunks, strict=True)):
+            yield self._plan(partition, stops, plan_copy(info, self.area, plan.machine), threads)
         if copy and copy.process_bytes >= threads * plan.thread_bytes:
             for other in smaller_copies(info, copy, self.machine, same_chunks=resumed):
                 yield self._plan(partition, stops, other, threads)
