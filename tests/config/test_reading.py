@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import anisotile
+from anisotile import config
 from anisotile.config.presets import presets, purpose
 from anisotile.config.text import dump, parse
 
@@ -57,6 +58,8 @@ def test_any_encoding_and_line_end(load, encoding, newline):
         ("\n", "  \t\n\n"),
         ("rational", "\u201crational\u201d"),
         ("rational", "' Lorentzian '"),
+        ("rational", "'rational\u200b'"),
+        ("20", '"\u200b20"'),
         ("perona-malik", "Perona_Malik"),
         ("perona-malik", "Perona\u2013Malik"),
         ("perona-malik", "{Name: PERONA MALIK}"),
@@ -149,12 +152,27 @@ def test_text_stays_text(load, tmp_path):
     assert found["execution"]["cluster"] == {"walltime": "01:00:00", "cores": 4, "queue": "1"}
 
 
+@pytest.mark.parametrize("name", ["a\tb", "a,\u00a0b", "10:\u202f30", "a\u3000#1", "a\u200bb", "\u201ca\u201d", "a, "])
+@pytest.mark.parametrize("quote", ["'", '"'])
+def test_quoted_text_is_kept_exactly_amid_untidy_white_space(load, tmp_path, name, quote):
+    quoted = quote + name + quote
+    in_file = load(f"\u200b# Ann's\r\nconductance:\u00a0\r\n\tmap:\t&anchor {quoted}\u00a0# 5\" wide\r\n")
+    overridden = config.load({}, [f"conductance.map={quoted}"]).plain()
+    assert in_file["conductance"]["map"] == overridden["conductance"]["map"] == str(tmp_path / name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_a_path_keeps_its_letters_in_any_encoding(load, tmp_path, encoding):
+    name = "Gr\u00f6\u00dfe \u2013 5 \u00b5m.tif"
+    assert load(f"conductance: {{map: '{name}'}}".encode(encoding))["conductance"]["map"] == str(tmp_path / name)
+
+
 def test_a_map_is_relative_to_the_config(tmp_path):
     (tmp_path / "job.yaml").write_text("conductance: {map: masks/a.tif}")
     assert anisotile.load_config(tmp_path / "job.yaml")["conductance"]["map"] == str(tmp_path / "masks/a.tif")
 
 
-@given(st.text(st.sampled_from("ab :,#\t'\"[{-\u00a0\u201cµ1."), min_size=1))
+@given(st.text(st.sampled_from("ab :,#\t'\"[{-\u00a0\u200b\u3000\u201cµ1."), min_size=1))
 @settings(max_examples=100)
 def test_printed_text_reads_back(text):
     assert parse(dump({"key": text}), "printed") == {"key": text}

@@ -1,7 +1,7 @@
 """From the bytes of a YAML file to a tree of text that remembers its lines, and back."""
 
-import codecs
 import io
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -16,15 +16,11 @@ MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_NODES = 100_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BLANKS = "\t \u00a0\u2002\u2003\u2007\u2009\u202f\u3000"
 _CURLY = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
-_UNTIDY = re.compile(f"[{_BLANKS.replace(' ', '')}{_CURLY}\ufeff\u200b]")
+#: Characters of no width, which come along with text copied from a web page.
+INVISIBLE = "\ufeff\u200b"
+_NEEDS_QUOTES = re.compile(f"[{_BLANKS.replace(' ', '')}{_CURLY}{INVISIBLE}]")
 
 
 class Bare(str):
@@ -47,24 +43,23 @@ def decode(data: bytes, name: str) -> str:
     """The text of a file in UTF-8, -16 or -32, or else in the Windows code page for Western Europe."""
     if len(data) > MAX_BYTES:
         raise ConfigError(f"{name} is over the limit of 1 MB for a config. Is it the right file?")
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
-    for encoding in encodings or ("utf-8", "cp1252"):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise ConfigError(f"{name} is not a text file in a known encoding. Save it as UTF-8.")
+    try:
+        # JSON and YAML tell the Unicode encodings apart by the same rule.
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="surrogateescape")
+    # A zero byte, or one that the code page lacks.
+    if re.search("[\0\udc80-\udcff]", text):
+        raise ConfigError(f"{name} is not a text file in a known encoding. Save it as UTF-8.")
+    return text
 
 
 def parse(text: str, name: str, *, numbered: bool = True) -> Any:
     """Dicts, lists and strings, from one YAML document. Nothing in it is ever run."""
     builder = _Builder(name, numbered)
     try:
-        return builder.document(YAML(typ="safe", pure=True).parse(_tidied(text)))
+        # DOS ends a file with Ctrl-Z, which YAML allows nowhere.
+        return builder.document(_events(text.replace("\x1a", "")))
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         lines = text.splitlines()
@@ -89,7 +84,7 @@ def dump(tree: Any) -> str:
     yaml.width = 10_000
     stream = io.StringIO()
     yaml.dump(tree, stream)
-    return _UNTIDY.sub(lambda match: f"\\u{ord(match[0]):04x}", stream.getvalue())
+    return stream.getvalue()
 
 
 class _Representer(SafeRepresenter):
@@ -97,8 +92,7 @@ class _Representer(SafeRepresenter):
         return self.represent_mapping("tag:yaml.org,2002:map", list(mapping.items()), flow_style=False)
 
     def text(self, text: str) -> Any:
-        # Only in double quotes can `dump` escape what `parse` would tidy away.
-        return self.represent_scalar("tag:yaml.org,2002:str", text, '"' if _UNTIDY.search(text) else None)
+        return self.represent_scalar("tag:yaml.org,2002:str", text, '"' if _NEEDS_QUOTES.search(text) else None)
 
     def ignore_aliases(self, data: Any) -> bool:
         return True
@@ -108,10 +102,25 @@ _Representer.add_representer(dict, _Representer.block)
 _Representer.add_representer(str, _Representer.text)
 
 
+def _events(text: str) -> Iterator[Any]:
+    """The parser's events for the tidied text, but with each quoted scalar as it was written."""
+    tidied = _tidied(text)
+    # Tidying leaves every quotation mark, so the two texts have the same ones in the same order.
+    positions = ([match.start() for match in re.finditer("['\"]", one)] for one in (tidied, text))
+    original_position = dict(zip(*positions, strict=True))
+    for event in YAML(typ="safe", pure=True).parse(tidied):
+        if isinstance(event, events.ScalarEvent) and event.style in ("'", '"'):
+            first, last = tidied.index(event.style, event.start_mark.index), event.end_mark.index - 1
+            written = text[original_position[first] : original_position[last] + 1]
+            if written != tidied[first : last + 1]:
+                event.value = YAML(typ="safe", pure=True).load(written)
+        yield event
+
+
 def _tidied(text: str) -> str:
     """Undo what editors and web pages do to the white space that gives YAML its structure."""
     lines = []
-    for line in re.split(r"\r\n|\r|\n", re.sub("[\ufeff\u200b\x1a]", "", text)):
+    for line in re.split(r"\r\n|\r|\n", re.sub(f"[{INVISIBLE}]", "", text)):
         line = re.sub(f"^[{_BLANKS}]+", lambda m: re.sub(r"[^\t]", " ", m[0]).expandtabs(4), line.rstrip(_BLANKS))
         line = re.sub(f"([:,]|^ *-)[{_BLANKS}]", r"\1 ", line.replace("\t", " "))
         lines.append(re.sub(f"[{_BLANKS}]#", " #", line))

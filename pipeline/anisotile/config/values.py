@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
 from anisotile.config.schema import Execution
-from anisotile.config.text import MAX_DEPTH, Bare
+from anisotile.config.text import INVISIBLE, MAX_DEPTH, Bare
 from anisotile.errors import ConfigError
 from anisotile.methods.base import Relative
 from anisotile.methods.components import Components
@@ -28,7 +28,12 @@ _NUMBER = re.compile(r"[-+]?((\d[\d_]*\.?\d*|\.\d+)(e[-+]?\d+)?|\.?inf|\.?nan)",
 
 def as_name(text: str) -> str:
     """A method's, preset's or choice's name in its standard spelling."""
-    return re.sub("[\\s_\u2010-\u2015\u2212]+", "-", unicodedata.normalize("NFKC", text).strip().lower())
+    return re.sub("[\\s_\u2010-\u2015\u2212]+", "-", _normalised(text).strip().lower())
+
+
+def _normalised(text: str) -> str:
+    """A name or a number without its typography, such as full-width digits. Paths and other text never come here."""
+    return re.sub(f"[{INVISIBLE}]", "", unicodedata.normalize("NFKC", text))
 
 
 def as_key(text: str) -> str:
@@ -147,11 +152,11 @@ def _scalar(raw: Any, kinds: list[Any]) -> Any:
 
 
 def _guessed(text: str) -> Any:
-    return None if is_null(text) else _TRUTH.get(text.lower(), _number(text))
+    return None if is_null(text) else _TRUTH.get(as_name(text), _number(text))
 
 
 def _number(text: str) -> int | float | str:
-    digits = re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text))
+    digits = re.sub("[\u2212\u2013]", "-", _normalised(text))
     if not _NUMBER.fullmatch(digits):
         return str(text)
     if re.fullmatch(r"[-+]?[\d_]+", digits):
