@@ -61,7 +61,11 @@ def _number(variable: str) -> int:
 def cgroup_limits(
     root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> tuple[list[int], list[int]]:
-    """Every limit on cores and on bytes that this process's control groups set, in version 1 or 2."""
+    """Every limit on cores and on bytes that this process's control groups set, in version 1 or 2.
+
+    dask's `cpu_count` and distributed's `memory_limit` each read a single group, and distributed only the topmost.
+    They miss limits that SLURM and systemd set on a job's group or its parents. proclimits ignores `memory.high`.
+    """
     cores, memory = [], []
     for folder in _cgroup_folders(root, membership):
         quota = _integers(folder / "cpu.max") or (
