@@ -1,4 +1,4 @@
-"""The jobs to which faults happen: an input, an output, and what a calm run gives."""
+"""The jobs to which faults happen: their inputs, their settings, and how their outputs are read."""
 
 import json
 import random
@@ -16,9 +16,13 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-SIDE = 1280
-#: With `scenes.ome.tif`, all its images are run.
-INPUTS = ("in.zarr", "tiles.tif", "strips.tif", "in.npy", "in.nc", "scenes.ome.tif")
+SINGLE_INPUTS = ("in.zarr", "tiles.tif", "strips.tif", "in.npy", "in.nc")
+#: Both hold images of `_SHAPES`: as the series of one file, and as a file each.
+SCENES, FOLDER = "scenes.ome.tif", "folder"
+INPUTS = (*SINGLE_INPUTS, SCENES, FOLDER)
+_TILE = 128
+#: A single image has the first, which is just long enough for a pyramid.
+_SHAPES = ((160, 1100), (100, 120), (130, 200), (100, 120))
 #: The name of each output, and its `write` settings.
 OUTPUTS: dict[str, dict[str, Any]] = {
     "out.zarr": {},
@@ -37,43 +41,69 @@ CONTAINERS = ("out.ome.zarr", "dataset.zarr", "out.nc", "out.ome.tif")
 
 
 @dataclass(frozen=True)
-class Job:
+class FaultJob:
     input: str
+    #: One of `OUTPUTS`, after `{name}-` or `{series}-` if each image has its own.
     output: str
     passes: int
+    steps: int = 6
+    #: The seed of the input's noise.
+    pixels: int = 0
 
     @classmethod
-    def draw(cls, rng: random.Random) -> "Job":
-        source = rng.choice(INPUTS)
-        return cls(source, rng.choice(CONTAINERS if "scenes" in source else list(OUTPUTS)), rng.choice((1, 3)))
+    def draw(cls, rng: random.Random) -> "FaultJob":
+        """Of ten jobs, four are a single image, three a container, two a folder and one a file for each series."""
+        output = rng.choice(list(OUTPUTS))
+        choices = [
+            (rng.choice(SINGLE_INPUTS), output),
+            (SCENES, rng.choice(CONTAINERS)),
+            (FOLDER, "{name}-" + output),
+            (SCENES, "{series}-" + output),
+        ]
+        return cls(*rng.choices(choices, (4, 3, 2, 1))[0], passes=rng.choice((1, 3)))
 
     def arguments(self, inputs: Path, outputs: Path) -> list[str]:
-        config = {
+        settings = {
             "method": "perona-malik",
-            "conductance": {"function": "exponential", "k": 300},
-            "schedule": {"iterations": 60},
-            "tiling": {"tile": 256, "steps_per_pass": 60 // self.passes},
-            "image": {"series": "all"} if "scenes" in self.input else {},
-            "write": OUTPUTS[self.output],
+            "schedule.iterations": self.steps,
+            "tiling.tile": _TILE,
+            "tiling.steps_per_pass": self.steps // self.passes,
+            "image.series": "all" if self.input == SCENES else None,
+            **{f"write.{key}": value for key, value in OUTPUTS[self.output.rpartition("-")[2]].items()},
         }
-        (inputs / "job.yaml").write_text(json.dumps(config))
-        return ["run", str(inputs / self.input), str(outputs / self.output), "-c", str(inputs / "job.yaml")]
+        config = inputs / f"{self.steps}-steps.yaml"
+        config.write_text(json.dumps(settings))
+        return ["run", str(inputs / self.input), str(outputs / self.output), "-c", str(config), "--workers", "2"]
 
+    def write_input(self, inputs: Path) -> Path:
+        rng, path = np.random.default_rng(self.pixels), inputs / self.input
+        images = [rng.normal(2000, 200, shape).astype("uint16") for shape in _SHAPES]
+        chunks = (_TILE, _TILE)
+        remove(path)
+        inputs.mkdir(exist_ok=True)
+        if self.input == FOLDER:
+            path.mkdir()
+            for number, image in enumerate(images):
+                tifffile.imwrite(path / f"image{number}.tif", image)
+        elif self.input == SCENES:
+            with tifffile.TiffWriter(path, ome=True) as tiff:
+                for image in images:
+                    tiff.write(image)
+        elif path.suffix == ".zarr":
+            zarr.create_array(path, data=images[0], chunks=chunks)
+        elif path.suffix == ".npy":
+            np.save(path, images[0])
+        elif path.suffix == ".nc":
+            xr.Dataset({"red": (("y", "x"), images[0])}).to_netcdf(path, encoding={"red": {"chunksizes": chunks}})
+        elif self.input == "tiles.tif":
+            tifffile.imwrite(path, images[0], tile=chunks, compression="zlib")
+        else:
+            tifffile.imwrite(path, images[0])
+        return path
 
-def write_input(path: Path, seed: int) -> None:
-    pixels = np.random.default_rng(seed).normal(2000, 200, (SIDE, SIDE)).astype("uint16")
-    if path.suffix == ".zarr":
-        zarr.create_array(path, data=pixels, chunks=(256, 256))
-    elif path.suffix == ".npy":
-        np.save(path, pixels)
-    elif path.suffix == ".nc":
-        xr.Dataset({"red": (("y", "x"), pixels)}).to_netcdf(path, encoding={"red": {"chunksizes": (256, 256)}})
-    elif "scenes" in path.name:
-        with tifffile.TiffWriter(path, ome=True) as tiff:
-            for scene in np.split(pixels, 4):
-                tiff.write(scene)
-    else:
-        tifffile.imwrite(path, pixels, **({"tile": (256, 256), "compression": "zlib"} if "tiles" in path.name else {}))
+    def outputs_in(self, folder: Path) -> list[Path]:
+        """Those that have been published."""
+        return sorted(folder.glob(self.output.format(name="*", series="*")))
 
 
 def remove(path: Path) -> None:
