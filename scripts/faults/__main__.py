@@ -71,7 +71,7 @@ def run_trial(seed: int, shared: Path, verbose: bool) -> str:
             trial.kill_all()
     remove(folder)
     if verbose or ending == WRONG:
-        story = textwrap.indent("\n".join(trial.story), "    ")
+        story = textwrap.indent("\n".join(trial.story).replace(f"{folder}/", ""), "    ")
         seconds = time.monotonic() - start
         print(f"Seed {seed}, {kind_of(seed)}, {trial.job}, {seconds:.1f} s, {ending}{reason}\n{story}", flush=True)
     return ending

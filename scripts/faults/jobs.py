@@ -21,8 +21,10 @@ SINGLE_INPUTS = ("in.zarr", "tiles.tif", "strips.tif", "in.npy", "in.nc")
 SCENES, FOLDER = "scenes.ome.tif", "folder"
 INPUTS = (*SINGLE_INPUTS, SCENES, FOLDER)
 _TILE = 128
-#: A single image has the first, which is just long enough for a pyramid.
-_SHAPES = ((160, 1100), (100, 120), (130, 200), (100, 120))
+#: A single image has the first, which has ten tiles and a pyramid of three levels.
+_SHAPES = ((160, 520), (100, 120), (130, 200), (100, 120))
+#: With the first, each of several images goes whole to one worker. With the second, the largest is tiled over all.
+_FEW_STEPS, _MANY_STEPS = 6, 600
 #: The name of each output, and its `write` settings.
 OUTPUTS: dict[str, dict[str, Any]] = {
     "out.zarr": {},
@@ -46,7 +48,7 @@ class FaultJob:
     #: One of `OUTPUTS`, after `{name}-` or `{series}-` if each image has its own.
     output: str
     passes: int
-    steps: int = 6
+    steps: int = _FEW_STEPS
     #: The seed of the input's noise.
     pixels: int = 0
 
@@ -60,7 +62,9 @@ class FaultJob:
             (FOLDER, "{name}-" + output),
             (SCENES, "{series}-" + output),
         ]
-        return cls(*rng.choices(choices, (4, 3, 2, 1))[0], passes=rng.choice((1, 3)))
+        ((source, output),) = rng.choices(choices, (4, 3, 2, 1))
+        steps = _FEW_STEPS if source in SINGLE_INPUTS else rng.choice((_FEW_STEPS, _MANY_STEPS))
+        return cls(source, output, rng.choice((1, 3)), steps)
 
     def arguments(self, inputs: Path, outputs: Path) -> list[str]:
         settings = {
@@ -77,7 +81,8 @@ class FaultJob:
 
     def write_input(self, inputs: Path) -> Path:
         rng, path = np.random.default_rng(self.pixels), inputs / self.input
-        images = [rng.normal(2000, 200, shape).astype("uint16") for shape in _SHAPES]
+        # A slope keeps the chunks unlike each other, however much they are smoothed.
+        images = [rng.normal(2000 + 5 * np.indices(shape).sum(0), 200).astype("uint16") for shape in _SHAPES]
         chunks = (_TILE, _TILE)
         remove(path)
         inputs.mkdir(exist_ok=True)

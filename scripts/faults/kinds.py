@@ -29,13 +29,13 @@ def kill(trial: Trial) -> None:
     run = _frozen_run(trial)
     if trial.rng.random() < 0.5:
         # A little later, it may be in the middle of a write.
-        run.go_on_for(0)
+        run.go_on_for(0.001)
     run.kill()
     trial.check_outputs()
     for _ in range(trial.rng.randrange(3)):
         run = trial.run(moment=trial.moment())
         run.reaches_moment()
-        run.send(trial.rng.choice((signal.SIGKILL, signal.SIGTERM, signal.SIGINT)))
+        _stop(trial, run, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
         trial.check_outputs(complete=run.end() == 0)
     trial.finish()
 
@@ -111,8 +111,7 @@ def frozen_client(trial: Trial) -> None:
     second.reaches_moment()
     stopped = trial.rng.random() < 0.3
     if stopped:
-        trial.story.append("the first gets SIGTERM")
-        first.send(signal.SIGTERM)
+        _stop(trial, first, signal.SIGTERM)
     first.go_on_for(_AWAKE_SECONDS)
     succeeded = trial.check_ending(second, also=first_job)
     if stopped:
@@ -153,7 +152,7 @@ def worker_left_behind(trial: Trial) -> None:
     """A cluster's worker freezes, and its client is stopped. The worker wakes at some moment of a second command."""
     first_job, flags = _first_job(trial)
     client, worker = _frozen_cluster_run(trial, first_job, None)
-    client.send(trial.rng.choice((signal.SIGKILL, signal.SIGINT)))
+    _stop(trial, client, signal.SIGKILL, signal.SIGINT)
     client.end()
     second = trial.run(*flags, moment=_early(trial, trial.moment()))
     second.reaches_moment()
@@ -203,6 +202,13 @@ def _freezes_first(worker: Process, client: Process) -> bool:
     return worker.frozen
 
 
+def _stop(trial: Trial, process: Process, *signals: signal.Signals) -> None:
+    """Send one of these signals."""
+    chosen = trial.rng.choice(signals)
+    trial.story.append(f"process {process.log.stem} gets {chosen.name}")
+    process.send(chosen)
+
+
 def _first_job(trial: Trial) -> tuple[FaultJob, list[str]]:
     """The job of a first command, and the flags of a second: either it is the same job, or it is discarded."""
     return trial.rng.choice([(trial.job, []), (replace(trial.job, steps=3), ["--overwrite"])])
@@ -223,7 +229,8 @@ def _of_workers(operations: list[FileOperation]) -> list[FileOperation]:
 
 
 def _is_chunk(path: Path) -> bool:
-    return path.name.replace(".", "").isdecimal() and not path.is_dir()
+    """The journal's files have numbers for names too."""
+    return path.name.replace(".", "").isdecimal() and path.parent.suffix != ".log" and not path.is_dir()
 
 
 def _writes_chunk(operation: FileOperation) -> bool:

@@ -73,7 +73,8 @@ class Trial:
 
     def start(self, program: Program, arguments: list[str], moment: Moment | None = None) -> Process:
         log = self.folder / f"{len(self.processes)}.log"
-        self.story.append(" ".join([program.__name__, *map(os.path.basename, arguments), str(moment or "")]))
+        command = " ".join([program.__name__, *map(os.path.basename, arguments)])
+        self.story.append(f"process {log.stem}: {command}" + (f", to freeze at {moment}" if moment else ""))
         self.processes.append(Process(program, arguments, log, self.disk, moment))
         return self.processes[-1]
 
@@ -112,7 +113,7 @@ class Trial:
         """
         status = run.end()
         text = run.log.read_text()
-        self.story.append(f"exit status {status}: {text.strip()}")
+        self.story.append(f"process {run.log.stem} ends with status {status}: {text.strip()}")
         if status:
             self.had_error = True
             error = text.partition("Error: ")[2]
