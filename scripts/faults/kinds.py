@@ -22,6 +22,8 @@ from faults.trials import Trial
 
 #: A woken process gets this long to do its harm.
 _AWAKE_SECONDS = 1.0
+#: Damage that keeps a file's size is the hardest to notice, and so is the most frequent.
+_DAMAGE_WEIGHTS = {"lost": 1, "empty": 1, "cut": 1, "zeros": 1, "flipped": 4, "swapped": 3}
 
 
 def kill(trial: Trial) -> None:
@@ -53,7 +55,7 @@ def damaged_chunks(trial: Trial) -> None:
     def chunks(run: Process) -> list[Path]:
         return list(filter(_is_chunk, trial.work_files(Path(run.operations()[-1].path).parts[0])))
 
-    operations = trial.calm().operations
+    operations = [operation for operation in trial.calm().operations if _is_chunk(Path(operation.path))]
     if trial.job.output.endswith(".zarr"):
         # These chunks are the output itself. No program could notice damage between its last check and the rename.
         operations = list(filter(_writes_chunk, operations))
@@ -127,7 +129,8 @@ def frozen_worker(trial: Trial) -> None:
     """A cluster's worker freezes. It wakes while another does its work, or while the client finishes the output."""
     operations = trial.calm().operations
     last_chunk = max(number for number, operation in enumerate(operations) if _writes_chunk(operation))
-    finishing = [operation for operation in operations[last_chunk:] if operation.on_main_thread]
+    published = max(number for number, operation in enumerate(operations) if _publishes(operation))
+    finishing = [operation for operation in operations[last_chunk : published + 1] if operation.on_main_thread]
     client, worker = _frozen_cluster_run(trial, trial.job, trial.moment(finishing))
     other = trial.start_worker(
         _early(trial, trial.moment(_of_workers(operations))) if trial.rng.random() < 0.5 else None
@@ -237,19 +240,22 @@ def _writes_chunk(operation: FileOperation) -> bool:
     return operation.action in ("write", "os.rename") and _is_chunk(Path(operation.path))
 
 
+def _publishes(operation: FileOperation) -> bool:
+    return operation.action == "os.rename" and "/" not in operation.path
+
+
 def _damage(trial: Trial, files: list[Path]) -> None:
     """Damage up to six of the files, all in one way, so that a loss that is easy to notice hides no flipped bit."""
     rng = trial.rng
-    way = rng.choice(("lost", "empty", "cut", "zeros", "flipped", "swapped"))
-    for file in rng.sample(files, min(len(files), rng.choice((1, 1, 2, 6)))):
+    (way,) = rng.choices(list(_DAMAGE_WEIGHTS), list(_DAMAGE_WEIGHTS.values()))
+    for file in rng.sample(files, min(len(files), rng.choice((1, 2, 6)))):
         trial.story.append(f"{file.relative_to(trial.disk)} is {way}")
         content = bytearray(file.read_bytes())
         if way == "lost":
             file.unlink()
         elif way == "swapped":
-            # A neighbour of the same shape decodes without an error.
             others = [other for other in files if other != file]
-            other = rng.choice([other for other in others if other.parent == file.parent] or others or files)
+            other = rng.choice([other for other in others if other.stat().st_size == len(content)] or others or files)
             file.write_bytes(other.read_bytes())
             other.write_bytes(content)
         elif way == "flipped" and content:

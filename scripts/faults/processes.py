@@ -28,6 +28,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["faults.preload"])
 _LONGEST_SECONDS = 120
 _CLONE_NEWUTS = 0x04000000
+_DESTRUCTIVE = ("os.rename", "os.remove", "shutil.rmtree")
 _ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 #: Takes a command's arguments, and returns its exit status.
@@ -57,9 +58,12 @@ class Moment(NamedTuple):
 
     @classmethod
     def draw(cls, rng: random.Random, operations: Sequence[FileOperation]) -> "Moment":
-        """Rare operations, such as the last rename, get more than their share."""
+        """Rare operations get more than their share, and so do those that can destroy another process's work."""
         counts = Counter(sorted(operation.pattern for operation in operations))
-        (pattern,) = rng.choices(list(counts), [math.sqrt(count) for count in counts.values()])
+        weights = [
+            math.sqrt(count) * (3 if pattern.startswith(_DESTRUCTIVE) else 1) for pattern, count in counts.items()
+        ]
+        (pattern,) = rng.choices(list(counts), weights)
         return cls(pattern, rng.randint(1, counts[pattern]))
 
 
