@@ -125,7 +125,7 @@ def arrays_in(path: Path) -> list[NDArray[Any]]:
         # It warns of the OME-XML, which is no node.
         with warnings.catch_warnings(action="ignore"):
             nodes = dict(root.members(max_depth=None)) if isinstance(root, zarr.Group) else {"": root}
-        return [np.asarray(nodes[name][...]) for name in sorted(nodes) if isinstance(nodes[name], zarr.Array)]
+        return [np.asarray(node[...]) for _, node in sorted(nodes.items()) if isinstance(node, zarr.Array)]
     if path.suffix == ".tif":
         with tifffile.TiffFile(path) as tiff:
             return [level.asarray() for series in tiff.series for level in series.levels]

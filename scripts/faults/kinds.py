@@ -261,8 +261,10 @@ def _damage(trial: Trial, files: list[Path]) -> None:
         elif way == "flipped" and content:
             content[rng.randrange(len(content))] ^= 1 << rng.randrange(8)
             file.write_bytes(content)
+        elif way == "zeros":
+            file.write_bytes(bytes(len(content)))
         else:
-            file.write_bytes({"cut": content[: len(content) // 2], "zeros": bytes(len(content))}.get(way, b""))
+            os.truncate(file, len(content) // 2 if way == "cut" else 0)
 
 
 _ALL = (kill, power_cut, damaged_chunks, full_disk, changed_input, frozen_client, frozen_worker, worker_left_behind)
