@@ -4,6 +4,7 @@ An image that is tiled over the workers has a journal and a log, as a lone one h
 one file for both, which is written at its end.
 """
 
+import itertools
 import json
 import pickle
 import zlib
@@ -18,6 +19,7 @@ from anisotile.config.schema import Config
 from anisotile.errors import ConfigError
 from anisotile.formats.assembly.containers import Container
 from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.chunks.levels import stored_documents
 from anisotile.formats.inputs.opening import FileImage
 from anisotile.plan.regions import Shape
 from anisotile.resolve.plates import Measurement
@@ -34,7 +36,7 @@ from anisotile.state.linelog import HeldLines, LineLog
 from anisotile.state.record import run_record
 from anisotile.state.workdir import LOG, markers_in, read_journal, write_journal
 from anisotile.storage.location import Location
-from anisotile.tiles.checks import StoredChunk, in_groups
+from anisotile.tiles.checks import StoredChunk, as_chunks, in_groups
 from anisotile.tiles.pipeline import Pipeline
 from anisotile.tiles.watch import InputWatch
 
@@ -49,7 +51,7 @@ class MemberResult:
     record: str
     chunks: Shape
     series: int | str
-    #: Its `final_chunks`, pickled and compressed in groups, since a plate may have millions.
+    #: Its final chunks and metadata, pickled and compressed in groups, since a plate may have millions.
     packed: list[bytes]
 
     def final_chunks(self) -> Iterator[StoredChunk]:
@@ -119,10 +121,11 @@ class MemberRunner:
         permit.check()
         if pool.permit:
             pool.permit.confirm()
-        if self.result:
-            pipeline.assemble(levels, finished, pool.own)
-        else:
-            self.container.stage(writer, pipeline.levels)
+        with stored_documents() as documents:
+            if self.result:
+                pipeline.assemble(levels, finished, pool.own)
+            else:
+                self.container.stage(writer, pipeline.levels)
         for marker in markers:
             marker.remove()
         if whole:
@@ -131,7 +134,8 @@ class MemberRunner:
             (home + _WHOLE).write(b"%08x " % zlib.crc32(text) + text, self.journals)
         names = {"input": image.info.name, "series": item.series, "output": self.container.name}
         summary = names | {"findings": list(job.findings), "config": job.config.plain(), "up_to_date": False}
-        packed = [zlib.compress(pickle.dumps(group), 1) for group in in_groups(pipeline.final_chunks())]
+        stored = itertools.chain(pipeline.final_chunks(), as_chunks(documents))
+        packed = [zlib.compress(pickle.dumps(group), 1) for group in in_groups(stored)]
         series = self.container.series_of(image)
         return MemberResult(summary | pipeline.counts, json.dumps(finished), plan.partition.chunks, series, packed)
 

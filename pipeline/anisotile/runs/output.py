@@ -1,5 +1,6 @@
 """What every output goes through, whatever it holds: the lease, starting or resuming, reading back, and publishing."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +10,7 @@ from typing import Any
 from anisotile import compat
 from anisotile.errors import ConfigError, InputError, RunError, log, notice
 from anisotile.formats.assembly.writer import Progress
+from anisotile.formats.chunks.levels import stored_documents
 from anisotile.plan.files import Layout
 from anisotile.runs import preflight
 from anisotile.runtime.pool import WorkerPool
@@ -18,7 +20,7 @@ from anisotile.state.journal import Journal
 from anisotile.state.resume import Action, decide, is_published, record_of
 from anisotile.state.workdir import JOURNAL, WorkFolder, read_journal
 from anisotile.storage.location import Location
-from anisotile.tiles.checks import StoredChunk, check_chunks
+from anisotile.tiles.checks import StoredChunk, as_chunks, check_chunks
 from anisotile.tiles.watch import InputChangedError
 
 _ADVICE = "The finished work is kept, and the same command resumes it."
@@ -168,11 +170,12 @@ class OutputRun(ABC):
             check_chunks(self._final_chunks(), pool.executor)
         if not folder.direct:
             pool.release()
-        with folder.assembling(journal) as result:
+        with folder.assembling(journal) as result, stored_documents() as documents:
             self._assemble(result, journal)
         if not folder.in_place:
             # As late as can be. Chunks that are intact now were so when a file was assembled from them.
-            check_chunks(self._final_chunks(), pool.executor if folder.direct else pool.local_executor())
+            chunks = itertools.chain(self._final_chunks(), as_chunks(documents))
+            check_chunks(chunks, pool.executor if folder.direct else pool.local_executor())
             preflight.check_replaceable(folder, self.record, self.overwrite)
         journal.assembled, journal.replaces = True, self.overwrite
         folder.save(journal)

@@ -37,6 +37,11 @@ class StoredChunk(NamedTuple):
             raise RunError(f"{self.files[0]} was lost or damaged after it had been written.")
 
 
+def as_chunks(checksums: dict[Location, int]) -> list[StoredChunk]:
+    """From the `file_checksum` of each of some files."""
+    return [StoredChunk([file], joined([checksum])) for file, checksum in checksums.items()]
+
+
 def check_chunks(chunks: Iterable[StoredChunk], executor: Executor) -> None:
     """Have the workers read the chunks back. The first that is not intact is raised."""
     executor.map(_CheckChunks(executor.machine.threads), in_groups(chunks), Requirements(), lambda results: None)

@@ -1,7 +1,6 @@
 """The phases of a planned run, in order: the input's copy, the passes, the pyramid and compression; then assembly."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -43,7 +42,6 @@ _LOG_SECONDS = 15
 _BRIEF_SECONDS = 0.5
 _BATCH_CHUNKS = 4
 _ASSEMBLY_BYTES = 2**26
-_ZARR_DOCUMENTS = ("zarr.json", ".zarray", ".zattrs", ".zgroup")
 
 
 class Pipeline:
@@ -65,7 +63,6 @@ class Pipeline:
             self.phases.append(ChunkTable(phase, self.phases))
         #: How many tiles of the passes there are, how many are finished, and how many an earlier run finished.
         self.total = self.done = self.reused = 0
-        self._documents: list[StoredChunk] = []
 
     def compute(self, executor: Executor, requirements: Requirements, progress: Progress) -> None:
         """Fill every level, keeping what is intact of earlier attempts. `progress` counts the tiles of the passes."""
@@ -133,10 +130,9 @@ class Pipeline:
         return finished_record(record, input_digest(self.phases[0]), contents_of(self.phases, self.writer))
 
     def final_chunks(self) -> Iterator[StoredChunk]:
-        """Those that are the output, with its metadata, or from which it is assembled."""
+        """Those that are the output, or from which it is assembled."""
         for table in self._final_phases():
             yield from table.chunks()
-        yield from self._documents
 
     def _final_phases(self) -> list[ChunkTable]:
         """The levels, but for those that are compressed first; and then the phases that compress or copy."""
@@ -186,14 +182,6 @@ class Pipeline:
         writer.finish(self.levels, result.path, record, machine.threads, memory, logged("Assembling"))
         if writer.lossy:
             seal(result.path, writer.sidecars)
-        if not result.remote:
-            paths = (
-                os.path.join(folder, name)
-                for folder, _, names in os.walk(result.path)
-                for name in names
-                if name in _ZARR_DOCUMENTS
-            )
-            self._documents = [StoredChunk.found([Location(path)]) for path in paths]
 
     def _phases(self) -> list[Phase]:
         job, plan, info = self.job, self.plan, self.job.image.info

@@ -3,6 +3,8 @@
 import json
 import shutil
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.array import INDEX_CODECS, ZarrArray
 from anisotile.images.base import ImageInfo, Region
 from anisotile.images.grid import ReadTarget, empty_targets, shape_of
+from anisotile.storage.checksums import file_checksum
 from anisotile.storage.location import Location, writing
 
 #: For each value of `write.compression`, the codec's name and settings.
@@ -24,6 +27,7 @@ COMPRESSIONS: dict[str, tuple[str, dict[str, Any]] | None] = {
 }
 STAGING = ".partial"
 DAMAGED_WORK = "It is one of the run's own files, and is made again when the run is resumed."
+_documents: ContextVar[dict[Location, int]] = ContextVar("documents")
 
 
 def array_document(
@@ -129,8 +133,20 @@ def store_document(folder: Location, name: str, document: dict[str, Any]) -> Non
     if not folder.remote:
         shutil.rmtree(staging.path, ignore_errors=True)
     # Staged beside its place, so that nothing remains to be tidied once the image can be opened.
+    content = json.dumps(document, indent=2).encode()
     with writing(folder / name):
-        (folder / name).write(json.dumps(document, indent=2).encode(), folder)
+        (folder / name).write(content, folder)
+    _documents.get({})[folder / name] = file_checksum(content)
+
+
+@contextmanager
+def stored_documents() -> Iterator[dict[Location, int]]:
+    """Collects the `file_checksum` of each document that this thread stores."""
+    token = _documents.set({})
+    try:
+        yield _documents.get()
+    finally:
+        _documents.reset(token)
 
 
 def scratch_level(location: str, info: ImageInfo) -> StoredLevel:
