@@ -1,5 +1,6 @@
 """Real frames from seven kinds of instrument, and harder simulated noise, against the best blur. Part of `quality`."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -18,6 +19,7 @@ from benchmarks.scores import best_blur, error_db, fitted_db
 #: In dB over the best blur: the target for each kind's mean, and for any one frame.
 KINDS = {"scmos": 0.8, "camera": 0.8, "jpeg": 0.8, "dim": 0.3, "oct": 0.3, "sem": 0.0, "enlarged": 0.0}
 WORST_FRAME = -0.3
+_COUNTS_A_PHOTON = 2
 _WIDTHS = np.geomspace(0.5, 5.5, 26)
 
 
@@ -32,6 +34,7 @@ def run(report: Report) -> None:
         }
         report.row(f"{name}: the worst scene", min(gains.values()), "dB", at_least=0.3, detail=_listed(gains))
     six_bands(report)
+    camera_pattern(report)
 
 
 def over_blur(noisy: Pixels, truth: Pixels) -> float:
@@ -99,6 +102,35 @@ def six_bands(report: Report) -> None:
         }
         what = "six Sentinel-2 bands with added noise: joint over independent, at worst"
         report.row(what, min(gains.values()), "dB", at_least=0, detail=_listed(gains))
+
+
+def camera_pattern(report: Report) -> None:
+    """Dim stacks with a real sCMOS camera's offset and gain at each pixel."""
+    for folder in samples.found("instruments/camera_maps"):
+        dark, flat = (tifffile.imread(folder / f"{name}.tif") for name in ("offset", "gain"))
+        frames = anisotile.load_config(
+            "denoise", {"image.dark": f"{folder}/offset.tif", "image.flat": f"{folder}/gain.tif"}
+        )
+        random, gain = np.random.default_rng(7), flat / flat.mean()
+        in_depth, with_maps = {}, {}
+        for make, peak in itertools.product((noises.cells, noises.filaments), (5, 30)):
+            photons = 1 + peak * make(random, (24, *dark.shape))
+            truth = _COUNTS_A_PHOTON * photons + dark.mean()
+            raw = np.rint(_COUNTS_A_PHOTON * gain * random.poisson(photons) + random.normal(dark, 2.5, photons.shape))
+            raw, name = raw.astype(np.uint16), f"{make.__name__} of {peak} photons"
+            volume, planes = (error_db(anisotile.denoise(raw, axes=axes), truth) for axes in ("ZYX", "QYX"))
+            by_hand = anisotile.denoise(((raw - dark) / gain + dark.mean()).astype(np.float32))
+            in_depth[name] = volume - planes
+            with_maps[name] = error_db(anisotile.diffuse(raw, config=frames), truth) - error_db(by_hand, truth)
+        what = "a dim stack with a real camera's pattern: "
+        report.row(f"{what}3-D over plane by plane", min(in_depth.values()), "dB", at_least=0, detail=_listed(in_depth))
+        report.row(
+            f"{what}with its maps, over correcting by hand",
+            min(with_maps.values()),
+            "dB",
+            at_least=-0.01,
+            detail=_listed(with_maps),
+        )
 
 
 def _listed(gains: dict[str, float]) -> str:

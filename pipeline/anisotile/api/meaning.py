@@ -1,4 +1,4 @@
-"""Gives an array the bands, mask and scale that opening gives a file."""
+"""Gives an array the bands, mask, calibration and scale that opening gives a file."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from anisotile.config.schema import Config
 from anisotile.formats.dataset.placement import even_step
-from anisotile.formats.inputs.opening import open_mask
+from anisotile.formats.inputs.opening import open_calibration, open_mask
 from anisotile.images.base import Image, ImageInfo
 from anisotile.images.cf import conventions
 from anisotile.images.georeference import Georeference
@@ -24,6 +24,7 @@ def with_meaning(image: Image, variable: Any, config: Config) -> Image:
     info, options = image.info, config.image
     if options.mask:
         image = image.with_run_mask(open_mask(options.mask, info, None if variable is None else _place(variable, info)))
+    image = image.with_calibration(open_calibration(options, info))
     info = interpreted(image, Metadata() if variable is None else _metadata(variable, info), options)
     refuse_flags(info, config)
     return image.with_info(info)

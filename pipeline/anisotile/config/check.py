@@ -26,6 +26,7 @@ NOISE_KEYS = {
 }
 
 #: Such as NETCDF:scene.nc:clouds, in which the path is the middle part.
+_IMAGE_PATHS = ("map", "mask", "dark", "flat")
 _GDAL_NAME = re.compile(r'((?:NETCDF|ZARR|HDF5):"?|/vsi(?:zip|tar|gzip)/(?!\{))([^":]+)([":].*)?')
 
 _Groups = dict[tuple[int | None, str], dict[str, Any]]
@@ -65,9 +66,9 @@ def _not_used(name: str, group: str, key: str) -> str:
 
 def _standard(group: str, key: str, value: Any, folder: str, label: str) -> Any:
     """The few values whose form takes more than a type to state."""
-    if key in ("map", "mask") and (name := _GDAL_NAME.fullmatch(value)):
+    if key in _IMAGE_PATHS and (name := _GDAL_NAME.fullmatch(value)):
         return f"{name[1]}{_standard(group, key, name[2], folder, label)}{name[3] or ''}"
-    if key in ("map", "mask", "work_dir") and "://" not in value and not value.startswith("/vsi"):
+    if key in (*_IMAGE_PATHS, "work_dir") and "://" not in value and not value.startswith("/vsi"):
         return os.path.abspath(os.path.join("" if key == "work_dir" else folder, os.path.expanduser(value)))
     if key == "scheduler" and value.strip().lower() in ("threads", "processes", "slurm"):
         return value.strip().lower()

@@ -124,6 +124,11 @@ class ImageOptions(Settings):
     mask: str | None = None
     """Path of an image, relative to the config file. Pixels where it is not 0 are nodata for the run, and are copied
     unchanged. It may lie on a coarser grid, and may have a plane, or a file, for each date."""
+    dark: str | None = None
+    """Path of the camera's dark frame, relative to the config file. It is subtracted, and its mean is added back."""
+    flat: str | None = None
+    """Path of a flat frame, from which the dark frame has been subtracted. It is scaled to a mean of 1, and the image
+    is divided by it."""
     alpha: Literal["auto", "none"] = "auto"
     """`none` treats a band that is tagged as alpha as data."""
     channels: Literal["independent", "coupled", "joint", "auto"] = "independent"

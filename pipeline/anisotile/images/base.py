@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from anisotile.storage.changes import FileState
 
 #: A slice with explicit bounds and no step for every axis of an image, in the image's own order.
 Region = tuple[slice, ...]
+#: What a message calls each of an `Image.side_images`.
+SIDE_IMAGES = {"mask": "mask", "dark": "dark frame", "flat": "flat frame"}
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,8 @@ class Image(ABC):
     info: ImageInfo
     #: What `image.mask` names. `read_mask` includes it.
     run_mask: "RunMask | None" = None
+    #: What `image.dark` and `image.flat` name. `read` gives the pixels as they are stored, and a run corrects them.
+    calibration: "Calibration | None" = None
 
     @abstractmethod
     def read(self, region: Region) -> NDArray[Any]:
@@ -144,6 +148,17 @@ class Image(ABC):
         twin = self.with_info(replace(self.info, has_mask=self.info.has_mask or mask is not None))
         twin.run_mask = mask
         return twin
+
+    def with_calibration(self, calibration: "Calibration | None") -> Self:
+        twin = self.with_info(self.info)
+        twin.calibration = calibration
+        return twin
+
+    @property
+    def side_images(self) -> dict[str, "Image"]:
+        """The further images that the config's `image` names, by their keys there."""
+        found = {"mask": self.run_mask, **(self.calibration._asdict() if self.calibration else {})}
+        return {key: one.image for key, one in found.items() if one}
 
     def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
         """`read` for each region. A file decodes a chunk once, however many of the regions touch it."""
@@ -240,3 +255,68 @@ class RunMask:
             if link.step != 1 or len(pick) != marked.shape[axis]:
                 marked = marked.take(pick - own[link.mask_axis].start, axis)
         return np.reshape(marked, shape)
+
+
+@dataclass(frozen=True)
+class CalibrationFrame:
+    """A dark or flat frame, with one plane for all of an image's channels or one for each."""
+
+    image: Image
+    #: Of each plane.
+    means: tuple[float, ...]
+    #: Whether only its positive pixels are usable.
+    positive: bool = False
+
+    @property
+    def planes(self) -> int:
+        return math.prod(
+            n for n, letter in zip(self.image.info.shape, self.image.info.axes, strict=True) if letter not in "YX"
+        )
+
+    def planes_for(self, channels: Sequence[int]) -> list[int]:
+        return list(channels) if self.planes > 1 else [0]
+
+    def region(self, channels: Sequence[int], rows: slice, columns: slice) -> Region:
+        """What `read` reads: only the span of those channels, where one axis holds them all."""
+        info, planes = self.image.info, self.planes_for(channels)
+        span = slice(min(planes), max(planes) + 1)
+        return tuple(
+            {"Y": rows, "X": columns}.get(letter, span if length == self.planes else slice(0, length))
+            for letter, length in zip(info.axes, info.shape, strict=True)
+        )
+
+    def read(self, channels: Sequence[int], rows: slice, columns: slice, dtype: np.dtype[Any]) -> NDArray[Any]:
+        """(channel, Y, X), or (1, Y, X) for all the channels, with NaN where it is not usable."""
+        info, region, planes = self.image.info, self.region(channels, rows, columns), self.planes_for(channels)
+        pixels = self.image.read(region)
+        unusable = either(self.image.read_mask(region), info.is_nodata(pixels))
+        values = pixels.astype(dtype)
+        np.copyto(values, np.nan, where=either(unusable, ~np.isfinite(values) | (self.positive & (values <= 0))))
+        values = np.moveaxis(values, (info.axes.index("Y"), info.axes.index("X")), (-2, -1))
+        values = values.reshape(-1, *values.shape[-2:])
+        first = 0 if len(values) == self.planes else min(planes)
+        return values[[plane - first for plane in planes]]
+
+
+class Calibration(NamedTuple):
+    """The image becomes (u − dark) / flat + the mean of dark, where flat is scaled to a mean of 1."""
+
+    dark: CalibrationFrame | None
+    flat: CalibrationFrame | None
+
+    def corrected(self, values: NDArray[Any], channels: Sequence[int], rows: slice, columns: slice) -> NDArray[Any]:
+        """From floats with the axes (channel, ..., Y, X), in new memory. NaN where a frame is not usable."""
+
+        def laid(frame: CalibrationFrame) -> tuple[NDArray[Any], NDArray[Any]]:
+            between = tuple(range(1, values.ndim - 2))
+            means = np.array(frame.means, values.dtype)[frame.planes_for(channels), None, None]
+            pixels = frame.read(channels, rows, columns, values.dtype)
+            return np.expand_dims(pixels, between), np.expand_dims(means, between)
+
+        dark, level = laid(self.dark) if self.dark else (values.dtype.type(0),) * 2
+        result: NDArray[Any] = values - dark
+        if self.flat:
+            flat, mean = laid(self.flat)
+            result *= mean / flat
+        result += level
+        return result

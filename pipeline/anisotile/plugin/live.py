@@ -20,7 +20,7 @@ from anisotile.plan.regions import hull, spread
 from anisotile.plugin.document import Document
 from anisotile.plugin.lazy import Placement
 from anisotile.resolve.job import Job
-from anisotile.resolve.sampling.planes import working_values
+from anisotile.resolve.sampling.planes import read_values
 from anisotile.runtime.resources import worker_count
 from anisotile.storage.threads import in_order
 from anisotile.tiles.arrays import compute_region
@@ -108,7 +108,7 @@ class LiveDenoiser:
         views = _affordable(job, request.views)
         region = hull([view.region for view in views])
         image = BufferedImage(job.image, _window(job, region))
-        before, _ = working_values(image.read(region), image.read_mask(region), image.info)
+        before = read_values(image, region)
         with np.errstate(invalid="ignore"):
             after = image.read(region).astype(job.output_dtype)
 

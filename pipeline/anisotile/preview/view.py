@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from anisotile.images.base import Image, Region
 from anisotile.images.grid import replaced, shape_of
 from anisotile.resolve.job import Job
-from anisotile.resolve.sampling.planes import working_values
+from anisotile.resolve.sampling.planes import read_values
 from anisotile.tiles.arrays import compute_region
 
 #: The most planes that a side view shows.
@@ -42,7 +42,7 @@ class Viewport:
 
     def shown(self, image: Image) -> Picture:
         """These pixels of an image, which is this one or has its shape."""
-        values, _ = working_values(image.read(self.region), image.read_mask(self.region), image.info)
+        values = read_values(image, self.region)
         return self._picture(values)[..., self.channels]
 
     def result(self, job: Job) -> Picture:

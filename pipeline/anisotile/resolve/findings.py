@@ -13,6 +13,8 @@ _UNITS = {"gaussian": "", "poisson": " times the local noise", "speckle": " on t
 
 
 def findings(resolver: Resolver) -> Iterator[str]:
+    if frames := [key for key in ("dark", "flat") if key in resolver.image.side_images]:
+        yield f"Calibration: corrected by the {' and '.join(frames)} frame{'s' * (len(frames) > 1)} first."
     yield from _noise(resolver)
     yield from joint_findings(resolver.image.info, resolver.numbers, resolver.components)
     for number, stage in enumerate(resolver.stages):

@@ -10,7 +10,7 @@ from anisotile.errors import ConfigError, InputError
 from anisotile.formats.inputs.opening import open_values
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import overlaps
-from anisotile.resolve.sampling.planes import WeightMap, working_values
+from anisotile.resolve.sampling.planes import WeightMap, read_values
 
 
 def open_map(conductance: Conductance, target: ImageInfo, label: str) -> WeightMap | None:
@@ -46,7 +46,7 @@ def _range(image: Image) -> tuple[float, float]:
     """The extremes of 0 and the whole map. A sample could miss a small painted area."""
     low = high = 0.0
     for region in _blocks(image.info):
-        values, _ = working_values(image.read(region), image.read_mask(region), image.info)
+        values = read_values(image, region)
         low, high = (
             float(np.fmin.reduce(values, None, initial=low)),
             float(np.fmax.reduce(values, None, initial=high)),

@@ -24,7 +24,7 @@ from anisotile.images.series import Choice
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.resolve.rounding import notice_rounding
-from anisotile.resolve.sampling.planes import planes, working_values
+from anisotile.resolve.sampling.planes import planes, read_values
 
 #: How many fields are sampled. A sample has about as many windows.
 FIELDS = 32
@@ -159,7 +159,7 @@ def _blocks(image: Image) -> tuple[Floats, Floats]:
     windows = [replaced(window, channels) for window in sample_windows(info.shape, info.axes, _WINDOWS, _WINDOW)]
     stack = []
     for window, pixels in zip(windows, image.read_many(windows), strict=True):
-        plane = next(planes(working_values(pixels, image.read_mask(window), info)[0], info))
+        plane = next(planes(read_values(image, window, pixels), info))
         stack.append(plane.reshape(info.channels, *plane.shape[-2:])[list(info.diffused_channels)])
     values = np.concatenate([plane[:, : plane.shape[1] // _BLOCK * _BLOCK] for plane in stack], 1, dtype=np.float64)
     values = values[..., : values.shape[2] // _BLOCK * _BLOCK]
@@ -204,7 +204,8 @@ class _Fields(Image):
 
     def __init__(self, source: ImageSet, numbers: list[int]) -> None:
         self.source, self.numbers = source, numbers
-        own = source.open(numbers[0]).info
+        first = source.open(numbers[0])
+        own, self.calibration = first.info, first.calibration
         self.info: ImageInfo = replace(
             own, shape=(len(numbers), *own.shape), axes=f"Q{own.axes}", chunks=(1, *own.chunks)
         )

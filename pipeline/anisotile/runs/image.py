@@ -26,9 +26,9 @@ from anisotile.tiles.watch import InputWatch
 
 
 def requirements_of(job: Job, record: dict[str, Any], lease: Location | None) -> Requirements:
-    """The input, the maps and the mask, with the fingerprints in the job's record."""
-    others = zip((*job.maps, job.image.run_mask), (*record["maps"], record.get("mask", {})), strict=True)
-    images = [(job.image, record["input"]), *((one.image, noted) for one, noted in others if one)]
+    """The input, its side images and the maps, with the fingerprints in the job's record."""
+    images = [(job.image, record["input"]), *((image, record[key]) for key, image in job.image.side_images.items())]
+    images += [(one.image, noted) for one, noted in zip(job.maps, record["maps"], strict=True) if one]
     inputs = (RequiredInput(image.info.name, image.fingerprint, noted["fingerprint"]) for image, noted in images)
     return Requirements(tuple(inputs), lease)
 

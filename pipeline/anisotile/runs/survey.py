@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from anisotile.errors import Error, InputError, Notice, gathered_notices, log
 from anisotile.formats.inputs.opening import FileImage, open_values
+from anisotile.images.base import SIDE_IMAGES
 from anisotile.images.digests.table import region_digest
 from anisotile.resolve.plates import likeness
 from anisotile.runs.areas import Area, pixel_roi
@@ -34,8 +35,8 @@ def survey(outputs: Sequence[Output], area: Area | None, keep_open: bool = False
             with gathered_notices() as notices:
                 image = item.open()
                 read.add("input", image, bool(item.config.image.stack))
-                if image.run_mask:
-                    read.add("mask", image.run_mask.image, stacked=True)
+                for key, side in image.side_images.items():
+                    read.add(SIDE_IMAGES[key], side, stacked=key == "mask")
                 item.image = image if keep_open and item.number is None else None
                 _describe(output, item, image, area)
         except Error as error:

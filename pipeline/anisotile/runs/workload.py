@@ -25,7 +25,7 @@ _plans: dict[str, Plan] = {}
 
 def plan_job(job: Job, region: Region, writer: Writer, machine: Machine, earlier: Layout | None = None) -> Plan:
     infos = [job.image.info, *(field.image.info for own in job.stored_fields for field in own.values())]
-    infos += [job.image.run_mask.image.info] if job.image.run_mask else []
+    infos += [image.info for image in job.image.side_images.values()]
     names = [writer.info.name, job.config.execution.work_dir or "", *(info.name for info in infos)]
     resident = _NETWORK_BYTES * any(map(storage.is_remote, names))
     for number, info in enumerate(infos):

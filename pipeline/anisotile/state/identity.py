@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from anisotile.config.schema import Config
+from anisotile.images.base import SIDE_IMAGES
 from anisotile.plan.regions import Roi
 from anisotile.resolve.job import Job
 
@@ -58,7 +59,7 @@ def container_settings_digest(first: Job, config: Config, names: list[str], rois
         "tiling": True,
         "execution": True,
         "write": True,
-        "image": {"series", "mask"},
+        "image": {"series", *SIDE_IMAGES},
         "stages": {"__all__": {"conductance": {"map"}}},
     }
     given = config.model_dump(mode="json", exclude=unhashed, exclude_defaults=True, warnings=False)
@@ -112,8 +113,9 @@ def difference(earlier: dict[str, Any], now: dict[str, Any]) -> str | None:
         return "the input has changed"
     if changed("maps", "fingerprint"):
         return "the conductance map has changed"
-    if changed("mask.fingerprint"):
-        return "the mask has changed"
+    for key, name in SIDE_IMAGES.items():
+        if changed(f"{key}.fingerprint"):
+            return f"the {name} has changed"
     if changed("roi"):
         return "the region has changed"
     if not changed("settings_digest"):

@@ -39,8 +39,8 @@ def _version(library: str) -> str | None:
 
 
 def run_record(job: Job, roi: Roi | None) -> dict[str, Any]:
-    info, mask = job.image.info, job.image.run_mask
-    images_read = [job.image, *(one.image for one in (*job.maps, mask) if one)]
+    info, sides = job.image.info, job.image.side_images
+    images_read = [job.image, *(one.image for one in job.maps if one), *sides.values()]
     return {
         "format": RECORD_FORMAT,
         "config": _without_credentials(job.config.plain()),
@@ -48,7 +48,7 @@ def run_record(job: Job, roi: Roi | None) -> dict[str, Any]:
         "versions": versions_of(name for image in images_read for name in image.libraries()),
         "input": {"name": info.name, "shape": list(info.shape), "fingerprint": job.image.fingerprint()},
         "maps": [one and {"name": one.image.info.name, "fingerprint": one.image.fingerprint()} for one in job.maps],
-        **({"mask": {"name": mask.image.info.name, "fingerprint": mask.image.fingerprint()}} if mask else {}),
+        **{key: {"name": image.info.name, "fingerprint": image.fingerprint()} for key, image in sides.items()},
         "roi": None if roi is None else [int(number) for number in roi],
     }
 

@@ -45,8 +45,8 @@ def lazy_result(job: Job, array: Any) -> Any:
         return array.astype(info.working_dtype)
     passes, chunks = plan_lazy(job.program, info, array.chunks, job.config.tiling, worker_count(job.config.execution))
     result = source = array.astype(info.dtype).rechunk(chunks)
-    # The tasks hold the image's description and its mask only. Its pixels reach them through the graph.
-    description = ArrayImage(None, info).with_run_mask(job.image.run_mask)
+    # The tasks hold the image's description and its side images only. Its pixels reach them through the graph.
+    description = ArrayImage(None, info).with_run_mask(job.image.run_mask).with_calibration(job.image.calibration)
     for one in passes:
         tile_pass = _tile_pass(job, one, description, info.working_dtype)
         result = map_pass(tile_pass, result, info.whole, source if tile_pass.last and not tile_pass.first else None)

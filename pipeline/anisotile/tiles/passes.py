@@ -33,6 +33,7 @@ class BufferedImage(Image):
 
     def __init__(self, image: Image, window: Region, mask_window: Region | None = None) -> None:
         self.image, self.info, self.window, self.mask_window = image, image.info, window, mask_window or window
+        self.calibration = image.calibration
         self._lock = threading.Lock()
         self._buffers: dict[str, Any] = {}
 
@@ -127,7 +128,8 @@ class TilePass:
         source, original = pixels.transpose(order), pixels[inner] if self.first else original
         mask = self.image.read_mask(window) if self.first and live else None
         mask = None if mask is None else np.broadcast_to(mask, pixels.shape).transpose(order)
-        stored = self._stored_fields(spatial)
+        stored, calibration = self._stored_fields(spatial), self.image.calibration
+        changes = bool(self.steps or calibration)
         # A lone plane of floats is returned as the kernel made it.
         lone = bool(self.steps) and len(planes) == len(place_of) == len(live) == 1
         lone = lone and self.dtype == info.working_dtype
@@ -140,6 +142,9 @@ class TilePass:
             for group in groups:
                 spots = [plane + place_of[channel] for channel in group]
                 values, holes = self._values(source, mask, spots)
+                if self.first and calibration:
+                    values = calibration.corrected(values, group, *spatial[-2:])
+                    holes = holes or has_holes(values)
                 if holes and np.isnan(values[:, *keep]).all():
                     values = values[:, *keep].copy()
                 else:
@@ -151,8 +156,8 @@ class TilePass:
                     if self.last:
                         gaps = np.isnan(channel) if holes or any(stored) else None
                         # Wide integers do not survive the trip through floats.
-                        self.encoding.store(channel if self.steps else unchanged(at), out)
-                        if self.steps and info.ceiling is not None:
+                        self.encoding.store(channel if changes else unchanged(at), out)
+                        if changes and info.ceiling is not None:
                             self.encoding.cap(out, info.ceiling, partial(unchanged, at))
                         if gaps is not None and gaps.any():
                             np.copyto(out, self.encoding.carry(unchanged(at), info), where=gaps)

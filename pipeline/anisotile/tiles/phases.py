@@ -23,7 +23,7 @@ from anisotile.images.pyramid import parent_region
 from anisotile.methods.base import within
 from anisotile.plan.costs import Partition
 from anisotile.plan.regions import block_lengths, cells, hull
-from anisotile.resolve.sampling.planes import map_region
+from anisotile.resolve.sampling.planes import channels_in, map_region
 from anisotile.runtime.tasks import TaskContext
 from anisotile.storage.checksums import joined, pixels_crc
 from anisotile.storage.location import Location
@@ -243,6 +243,8 @@ class PassPhase(Phase):
         spatial = tuple(window[axis] for axis in one.image.info.spatial_axes)
         maps = [field.image for own in one.fields for field in own.values()]
         inputs = [(image, map_region(image.info, spatial), True) for image in maps]
+        for frame in filter(None, one.image.calibration or ()) if one.first else ():
+            inputs.append((frame.image, frame.region(channels_in(window, one.image.info), *spatial[-2:]), True))
         if (one.first or one.last) and not isinstance(self.tile_pass.image, StoredArea):
             inputs.append((one.image, window if one.first else area, one.first))
         return inputs

@@ -191,6 +191,7 @@ class Pipeline:
             masked = info.has_mask or info.alpha is not None
             mask = self._level("mask", copy.area, copy.chunks, np.dtype(np.uint8)) if masked else None
             image = StoredArea(self._level("copy", copy.area, copy.chunks, info.dtype), copy.area, info, mask)
+            image = image.with_calibration(job.image.calibration)
             phases.append(CopyPhase(image, Partition(copy.chunks, copy.part, copy.part), copy.threads, job.image, True))
         before, threads = None, plan.machine.threads
         encoding = Encoding.of(self.writer.info, self.writer.info.dtype)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from anisotile import storage
 from anisotile.errors import RunError
-from anisotile.images.base import Region
+from anisotile.images.base import SIDE_IMAGES, Region
 from anisotile.methods.base import grown
 from anisotile.plan.regions import spread
 from anisotile.resolve.job import Job
@@ -35,8 +35,7 @@ class InputWatch:
         spatial = tuple(area[axis] for axis in info.spatial_axes)
         self.sources = [("input", job.image, area)]
         self.sources += [("map", one.image, map_region(one.image.info, spatial)) for one in job.maps if one]
-        if mask := job.image.run_mask:
-            self.sources.append(("mask", mask.image, mask.image.info.whole))
+        self.sources += [(SIDE_IMAGES[key], image, image.info.whole) for key, image in job.image.side_images.items()]
         self._stamps, self._traces = array("Q"), array("q")
         self._quick_files, self._conclusive = 1, True
         opened = {state.path: state for _, image, _ in self.sources for state in image.opened_states()}

@@ -14,7 +14,7 @@ from anisotile.errors import ConfigError, Error, InputError, format_bytes, gathe
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.reader import Request
 from anisotile.formats.inputs.opening import open_request
-from anisotile.images.base import Image, ImageInfo, Region
+from anisotile.images.base import SIDE_IMAGES, Image, ImageInfo, Region
 from anisotile.images.digests.rearranged import rearranged
 from anisotile.images.digests.table import SumTable, cell_sums
 from anisotile.images.grid import chunk_counts, shape_of, shifted
@@ -56,8 +56,10 @@ class InputImage:
         options, roi = settings.image, output.record.get("roi")
         try:
             with gathered_notices():
-                # The mask is not the input, and may be gone.
-                image = open_request(replace(request, series=options.series), options.model_copy(update={"mask": None}))
+                # The mask and the frames are not the input, and may be gone.
+                image = open_request(
+                    replace(request, series=options.series), options.model_copy(update=dict.fromkeys(SIDE_IMAGES))
+                )
             region = roi_region(image.info, roi and tuple(roi))
         except ConfigError as error:
             found.same_input = False
@@ -95,7 +97,9 @@ def recompute(request: Request, source: InputImage, output: OutputImage, workers
     options, contents = source.config.image, output.contents
     try:
         with gathered_notices():
-            image = open_request(replace(request, series=options.series), options) if options.mask else source.image
+            image = source.image
+            if any(getattr(options, key) for key in SIDE_IMAGES):
+                image = open_request(replace(request, series=options.series), options)
             job = resolve(image, source.config)
         info = replace(job.image.info, shape=shape_of(source.region))
         expected = _expected(output, info)
@@ -126,8 +130,8 @@ def recompute(request: Request, source: InputImage, output: OutputImage, workers
         found.add("pixels", "its values are not those that the input gives", 0, info.axes, region)
     if differing and output.contents and found.digest == output.record.get("digest"):
         found.notes.append(
-            "The output is as it was written, so the difference comes from elsewhere: a map or mask, the input's "
-            "metadata or its pixels round the region, or another version of anisotile."
+            "The output is as it was written, so the difference comes from elsewhere: a map, mask or calibration "
+            "frame, the input's metadata or its pixels round the region, or another version of anisotile."
         )
 
 

@@ -96,7 +96,7 @@ class FileImage(Image):
         self.meta = meta
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FileImage, (self._source, self.info, None), {"run_mask": self.run_mask}
+        return FileImage, (self._source, self.info, None), {"run_mask": self.run_mask, "calibration": self.calibration}
 
     def read(self, region: Region) -> NDArray[Any]:
         return self._source.read([region])[0]

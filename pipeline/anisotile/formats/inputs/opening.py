@@ -22,7 +22,8 @@ from anisotile.formats.inputs.detect import open_reader, sidecar_record
 from anisotile.formats.inputs.listing import list_inputs
 from anisotile.formats.inputs.stack import StackReader
 from anisotile.formats.registry import stem
-from anisotile.images.base import ImageInfo
+from anisotile.images.base import Calibration, CalibrationFrame, ImageInfo
+from anisotile.images.calibration import check_frame, frame_means
 from anisotile.images.georeference import Georeference
 from anisotile.images.limits import check_counts
 from anisotile.images.mask import RunMask, laid_over
@@ -34,6 +35,7 @@ from anisotile.storage.location import Location
 from anisotile.storage.remote import public_name
 
 _AS_IN_THE_FILE = ImageOptions()
+_frame_means: dict[tuple[str, str, str], tuple[float, ...]] = {}
 
 
 def open_image(path: str, options: ImageOptions = _AS_IN_THE_FILE, memory: int | None = None) -> FileImage:
@@ -75,6 +77,7 @@ def open_request(request: Request, options: ImageOptions) -> FileImage:
         # A NetCDF mask must have its rows in the image's order.
         south_up = meta.geo.transform[4] > 0 if meta.geo and meta.geo.transform else "dataset" in meta.native
         image = image.with_run_mask(open_mask(options.mask, image.info, meta.geo, request.memory, south_up))
+    image = image.with_calibration(open_calibration(options, image.info, request.as_stored))
     return image.with_info(interpreted(image, meta, options))
 
 
@@ -109,6 +112,30 @@ def open_mask(
         )
     assert mask.meta
     return laid_over(mask, mask.meta, info, geo)
+
+
+def open_calibration(options: ImageOptions, info: ImageInfo, as_stored: bool = False) -> Calibration | None:
+    """The frames that the options name, for the image that `info` describes."""
+
+    def frame(key: str, path: str | None) -> CalibrationFrame | None:
+        if path is None:
+            return None
+        try:
+            with gathered_notices():
+                image = _open_described(
+                    replace(request_for(path, _AS_IN_THE_FILE, None), as_stored=as_stored), _AS_IN_THE_FILE
+                )
+            check_frame(key, image.info, info)
+            # The files of a folder, and the fields of a plate, have the same frames.
+            if (known := (key, path, image.fingerprint())) not in _frame_means:
+                _frame_means[known] = frame_means(key, image)
+        except InputError as error:
+            raise InputError(f"image.{key}: {error}") from None
+        return CalibrationFrame(image, _frame_means[known], positive=key == "flat")
+
+    return (
+        Calibration(frame("dark", options.dark), frame("flat", options.flat)) if options.dark or options.flat else None
+    )
 
 
 def _open_described(request: Request, options: ImageOptions) -> FileImage:

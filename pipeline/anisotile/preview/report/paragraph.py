@@ -50,6 +50,8 @@ def _aside(stage: Stage) -> str:
 
 def _rest(job: Job) -> Iterator[str]:
     image, info = job.config.image, job.image.info
+    if frames := [name for name, path in (("dark", image.dark), ("flat", image.flat)) if path]:
+        yield f"The data were first corrected by a {' and a '.join(frames)} frame."
     if image.channels in ("joint", "coupled"):
         yield "The channels were " + ("decorrelated and denoised jointly." if image.channels == "joint" else "coupled.")
     if info.joint_time:

@@ -57,6 +57,21 @@ def working_values(pixels: NDArray[Any], mask: NDArray[np.bool_] | None, info: I
     return values, True
 
 
+def read_values(image: Image, region: Region, pixels: NDArray[Any] | None = None) -> Floats:
+    """The `working_values` of a region, corrected by any calibration frames. `pixels` may have been read already."""
+    info = image.info
+    values, _ = working_values(image.read(region) if pixels is None else pixels, image.read_mask(region), info)
+    if not image.calibration:
+        return values
+    order = info.channel_axes + info.plane_axes + info.spatial_axes
+    ordered, channels = values.transpose(order), channels_in(region, info)
+    flat = ordered.reshape(len(channels), *ordered.shape[len(info.channel_axes) :])
+    corrected = image.calibration.corrected(flat, channels, *(region[axis] for axis in info.spatial_axes[-2:]))
+    idle = np.isin(channels, info.diffused_channels, invert=True)
+    corrected[idle] = flat[idle]
+    return np.ascontiguousarray(corrected.reshape(ordered.shape).transpose(np.argsort(order)))
+
+
 def map_region(info: ImageInfo, spatial: Region) -> Region:
     """The region of a map that lies under a region of the image's spatial axes."""
     region = [slice(0, 1)] * len(info.axes)
@@ -69,7 +84,7 @@ def read_weights(weights: WeightMap, spatial: Region, dtype: np.dtype[Any]) -> F
     """The weights over a region of the spatial axes. Nodata in the map counts as 0."""
     info = weights.image.info
     region = map_region(info, spatial)
-    values, _ = working_values(weights.image.read(region), weights.image.read_mask(region), info)
+    values = read_values(weights.image, region)
     scaled = np.nan_to_num(next(planes(values, info)).astype(dtype) / dtype.type(weights.scale)).clip(0, 1)
     scaled = scaled.reshape(scaled.shape[-len(info.spatial_axes) :])
     return np.ascontiguousarray(np.broadcast_to(scaled, [part.stop - part.start for part in spatial]))

@@ -13,7 +13,7 @@ from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import replaced
 from anisotile.methods.base import WEIGHTS, Floats, Stage
 from anisotile.methods.program import Program
-from anisotile.resolve.sampling.planes import WeightMap, planes, read_weights, working_values
+from anisotile.resolve.sampling.planes import WeightMap, planes, read_values, read_weights
 from anisotile.resolve.sampling.search import windows_with_data
 
 PIXELS = 300_000
@@ -159,7 +159,7 @@ def _read(image: Image, rounds: list[list[Region]], channels: Sequence[int]) -> 
     wanting = np.ones(len(channels), bool)
     for regions in rounds:
         for region, pixels in zip(regions, image.read_many(regions), strict=True):
-            block, _ = working_values(pixels, image.read_mask(region), info)
+            block = read_values(image, region, pixels)
             spatial = tuple(region[axis] for axis in info.spatial_axes)
             values = next(planes(block, info)).reshape(-1, *(s.stop - s.start for s in spatial))
             values = np.ascontiguousarray(values[picked])
