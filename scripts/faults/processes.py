@@ -127,6 +127,8 @@ def wait_until(condition: Callable[[], bool]) -> None:
 def anisotile_command(arguments: list[str]) -> int:
     from anisotile.cli import main
 
+    # A shell's background job inherits an ignored SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     return main(arguments)
 
 
