@@ -63,7 +63,14 @@ def _folder(report: Report) -> None:
         (files := folder / "files").mkdir()
         for number in range(count):
             shutil.copytree(plate / "A" / "1" / "0", files / f"{number}.ome.zarr")
-        for title, config in (("`denoise`", anisotile.load_config("denoise")), ("50 Perona-Malik steps", rational(50))):
+        configs = {
+            "50 Perona-Malik steps": rational(50),
+            "`denoise`, with the noise of an earlier output": anisotile.run(files / "0.ome.zarr", folder / "first.npy")[
+                "config"
+            ],
+            "`denoise`, which measures each file but the plate once": anisotile.load_config("denoise"),
+        }
+        for title, config in configs.items():
             fields = command(folder, config, "run", plate, folder / "out" / "plate.ome.zarr", "--series", "all")
             apart = command(folder, config, "run", files, folder / "out" / "{name}.ome.zarr")
             shutil.rmtree(folder / "out")

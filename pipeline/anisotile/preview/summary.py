@@ -8,18 +8,13 @@ _NUMBER = re.compile(r"(?<![\w./-])(?<!channel )(?<!Stage )(-?\d+(?:,\d{3})*(?:\
 _NAME, _MOST_KINDS = "\0", 12
 
 
-def kind_of(sentence: str, name: str) -> tuple[str, ...]:
-    """What is left of a sentence about an image without its name and numbers."""
-    return tuple(_parts(sentence, name)[::2])
-
-
 def _parts(sentence: str, name: str) -> list[str]:
     # Only where it is a word of its own, since a file may be called "a". A series may be called "1".
     nameless = sentence if name.isdigit() else re.sub(rf"(?<!\S){re.escape(name)}(?![^\s,.:;])", _NAME, sentence)
     return _NUMBER.split(nameless)
 
 
-def condensed(said: Iterable[tuple[str, Iterable[str]]], most: int = _MOST_KINDS) -> Iterator[str]:
+def condensed(said: Iterable[tuple[str, Iterable[str]]]) -> Iterator[str]:
     """From the name and the sentences of each image. A number that varies is given as a range."""
     groups: dict[tuple[str, ...], list[tuple[str, list[str]]]] = {}
     topics: list[str] = []
@@ -30,7 +25,7 @@ def condensed(said: Iterable[tuple[str, Iterable[str]]], most: int = _MOST_KINDS
         _merge(topics, [_topic(parts[0]) for parts in own])
         for parts in own:
             groups.setdefault(tuple(parts[::2]), []).append((name, parts[1::2]))
-    commonest = sorted(groups, key=lambda kind: -len(groups[kind]))[:most]
+    commonest = sorted(groups, key=lambda kind: -len(groups[kind]))[:_MOST_KINDS]
     for kind in sorted(commonest, key=lambda kind: topics.index(_topic(kind[0]))):
         names, numbers = zip(*groups[kind], strict=True)
         names = tuple(dict.fromkeys(names))
@@ -42,8 +37,8 @@ def condensed(said: Iterable[tuple[str, Iterable[str]]], most: int = _MOST_KINDS
             yield sentence.replace(_NAME, names[0])
         else:
             yield f"In {' and '.join(names) if len(names) <= 2 else f'{len(names):,} images'}: {sentence}"
-    if len(groups) > most:
-        yield f"There are {len(groups) - most:,} rarer kinds. With --json, each image lists its own."
+    if len(groups) > _MOST_KINDS:
+        yield f"There are {len(groups) - _MOST_KINDS:,} rarer kinds. With --json, each image lists its own."
 
 
 def _topic(opening: str) -> str:

@@ -40,13 +40,6 @@ class Spikes:
     def heights(self) -> Values:
         return self.values - self.ground
 
-    def removed_from(self, images: Values) -> Values:
-        if not len(self):
-            return images
-        result = images.copy()
-        result.flat[self.places] = self.ground
-        return result
-
     def dark_count_level(self, images: Values) -> float | None:
         """The value of an exactly flat ground that these are strewn on as counts. Such a ground is data, not fill."""
         alone = self[self.spread == 0]
