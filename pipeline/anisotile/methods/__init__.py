@@ -3,6 +3,7 @@
 from anisotile.methods.base import Method
 from anisotile.methods.curvature import Curvature
 from anisotile.methods.despike import Despike
+from anisotile.methods.destripe import Destripe
 from anisotile.methods.median import Median
 from anisotile.methods.scalar import Heat, PeronaMalik, TotalVariation
 from anisotile.methods.srad import Srad
@@ -23,6 +24,7 @@ METHODS: dict[str, type[Method]] = {
         Srad,
         Median,
         Despike,
+        Destripe,
     )
 }
 DEFAULT_METHOD = PeronaMalik.name

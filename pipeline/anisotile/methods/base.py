@@ -168,6 +168,9 @@ class Measurements(Protocol):
     def estimates_noise(self) -> bool:
         """Whether any of the noise is described by a profile, or is left for the estimator to measure."""
 
+    def stripes(self, along: Any, length: Any, multiplicative: Any) -> tuple[Any, ...]:
+        """These options of `destripe`, with each `auto` measured."""
+
 
 class Method(Settings):
     """A diffusion method. Its pydantic fields are its options in the config; the rest are facts about it."""

@@ -11,7 +11,7 @@ from anisotile.caching import cached_property
 from anisotile.config.schema import Conductance, Config, Noise, Schedule, StageConfig
 from anisotile.errors import ConfigError, format_bytes
 from anisotile.images.base import Image
-from anisotile.methods.base import Grid, Method, Relative, Stabiliser, Stage
+from anisotile.methods.base import Grid, Method, Relative, Stabiliser, Stage, of_channel
 from anisotile.methods.components import Components
 from anisotile.methods.noise import StageNoise
 from anisotile.methods.program import Program
@@ -30,7 +30,8 @@ from anisotile.resolve.noise import (
 from anisotile.resolve.sampling.memo import Memo
 from anisotile.resolve.sampling.patches import Values, cut_patches
 from anisotile.resolve.sampling.planes import WeightMap
-from anisotile.resolve.sampling.sample import GroupedSample, channel_bytes, take_in_groups
+from anisotile.resolve.sampling.sample import GroupedSample, channel_bytes, take_in_groups, take_strips
+from anisotile.resolve.sampling.stripes import stripe_options
 from anisotile.resolve.schedule import steps_and_dt
 
 _MEASURED = ("sigma", "gain", "offset", "looks")
@@ -162,6 +163,18 @@ class Resolver:
     def estimates_noise(self) -> bool:
         unrotated = self.joint and self.config.noise.components == "auto"
         return unrotated or any(noise.profile or noise.needs_estimate for noise in self.given)
+
+    def stripes(self, along: Any, length: Any, multiplicative: Any) -> tuple[Any, ...]:
+        strips = {axis: take_strips(self.image, self._group_size, axis.upper()) for axis in "xy"}
+        rows = [
+            stripe_options(
+                channel.read,
+                {axis: partial(sample.of, index) for axis, sample in strips.items()},
+                *(of_channel(option, number) for option in (along, length, multiplicative)),
+            )
+            for index, (number, channel) in enumerate(zip(self.numbers, self._channels, strict=True))
+        ]
+        return tuple(one_or_each(list(self._by_channel(list(column)))) for column in zip(*rows, strict=True))
 
     def each(self, value: Any, label: str) -> list[Any]:
         """A setting for each channel, from one for all or a list. A list may leave out alpha and copied bands."""

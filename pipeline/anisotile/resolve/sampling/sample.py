@@ -21,6 +21,8 @@ PIXELS = 300_000
 FULL_CHANNELS = 32
 #: How many times as many windows are tried for a channel that is mostly nodata or fill.
 ROUNDS = 6
+#: The length and the greatest number of the windows in which stripes are followed.
+_STRIP, _STRIPS = 512, 9
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,18 @@ def take_in_groups(image: Image, size: int, thorough: bool) -> GroupedSample:
     found = GroupedSample(channels, size, lambda number: replace(read([regions], number), fill=first[number].fill))
     busy = max(one.busy for one in first)
     return found if any(one.busy > busy for one, _ in found.facts()) else sample
+
+
+def take_strips(image: Image, size: int, axis: str) -> GroupedSample:
+    """A few of the sample's windows, made long along X or Y, for so many channels at a time."""
+    info, channels = image.info, image.info.diffused_channels
+    along, regions = info.axes.index(axis), []
+    extent, windows = min(_STRIP, info.shape[along]), next(_rounds(info))
+    for window in windows[:: -(-len(windows) // _STRIPS)]:
+        start = min(max(window[along].start - extent // 2, 0), info.shape[along] - extent)
+        plane = {depth: slice(window[depth].start, window[depth].start + 1) for depth in info.spatial_axes[:-2]}
+        regions.append(replaced(window, plane | {along: slice(start, start + extent)}))
+    return GroupedSample(channels, size, lambda n: _read(image, [regions], channels[n * size : (n + 1) * size]))
 
 
 def _read(image: Image, rounds: list[list[Region]], channels: Sequence[int]) -> Sample:
