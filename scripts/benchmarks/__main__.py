@@ -14,6 +14,7 @@ SUITES = (
     "noise",
     "radar",
     "joint",
+    "stripes",
     "startup",
     "viewer",
     "files",

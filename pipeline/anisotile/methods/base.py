@@ -196,6 +196,7 @@ class Method(Settings):
     stabilises: ClassVar[bool] = False
     #: Whether coupled channels have anything to share. If not, it is given one channel at a time.
     couples: ClassVar[bool] = True
+    removes_stripes: ClassVar[bool] = False
     keeps_mean: ClassVar[bool] = True
     keeps_range: ClassVar[bool] = True
 

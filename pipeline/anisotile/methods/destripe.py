@@ -25,6 +25,7 @@ class Destripe(Method):
     title: ClassVar[str] = "the removal of stripes by a locally adaptive Wiener filter"
     timed: ClassVar[bool] = False
     couples: ClassVar[bool] = False
+    removes_stripes: ClassVar[bool] = True
     keeps_mean: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
 

@@ -20,8 +20,8 @@ LISTED = 6
 _TROUBLES = {
     "no noise": "No noise was found in {}, so that is left unchanged. If there is some, give its level as noise.sigma.",
     "no speckle": "No speckle was found in {}, so that is left unchanged. If there is some, give noise.looks.",
-    "rows": "The rows of {} have offsets of their own. Some of those stripes will stay, so remove them first.",
-    "columns": "The columns of {} have offsets of their own. Some of those stripes will stay, so remove them first.",
+    "rows": "There are stripes along the rows of {}, and they will stay. To remove them, use -c destripe.",
+    "columns": "There are stripes along the columns of {}, and they will stay. To remove them, use -c destripe.",
     "faint": "The noise of {} is faint beside its detail, so next to nothing will be removed. If that detail is grain, "
     "set noise.correlation to measure, or give the noise's level as noise.sigma.",
     "doubtful": "The noise of {} is hard to tell from its texture, so its level is in doubt. Look at a preview. "
@@ -70,6 +70,9 @@ def notice_misfits(resolver: Resolver) -> None:
     """Say which channels are left as they are, and whose noise no model describes."""
     troubles: dict[str, list[int]] = defaultdict(list)
     for number, noise, _ in measured_channels(resolver):
+        if noise.remarks and not any(stage.method.removes_stripes for stage in resolver.stages):
+            for axis in noise.remarks.stripes:
+                troubles["rows" if axis == "x" else "columns"].append(number)
         if noise.is_absent:
             troubles["no speckle" if noise.model == "speckle" else "no noise"].append(number)
         elif noise.remarks and noise.remarks.trouble:

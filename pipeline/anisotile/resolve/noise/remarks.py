@@ -10,15 +10,14 @@ from anisotile.resolve.estimator import Estimate
 from anisotile.resolve.noise.plain import nearest_correlation
 from anisotile.resolve.sampling.patches import Values
 from anisotile.resolve.sampling.spikes import Spikes
+from anisotile.resolve.sampling.stripes import Axis, find_stripes
 
-Trouble = Literal["rows", "columns", "faint", "doubtful", "correlated", "additive"]
+Trouble = Literal["faint", "doubtful", "correlated", "additive"]
 
 #: A lone pixel this many times the noise from its neighbours is counted as a fault.
 _FAULTY = 7
 #: From this `doubt`, and under this `prominence`, the user is told.
 _DOUBTFUL, _FAINT = 0.35, 0.2
-#: Lines show as stripes where their band has this many times the power of those beside it: at 0.6 of the other noise.
-_STRIPED = 6
 
 
 @dataclass(frozen=True)
@@ -28,11 +27,14 @@ class Remarks:
     hot_share: float = 0.0
     multiplicative: bool = False
     trouble: Trouble | None = None
+    #: The axes along which stripes would stay.
+    stripes: tuple[Axis, ...] = ()
 
 
 def remarks(found: Estimate | None, windows: Values, taken_as_white: bool) -> Remarks:
+    stripes = tuple(sorted({one.axis for one in find_stripes(windows) if one.visible}))
     if not (found and (profile := found.profile)):
-        return Remarks()
+        return Remarks(stripes=stripes)
     # Where texture hides the noise, lone pixels are roofs and small clouds, and the level's rise says little.
     clear = found.prominence >= _FAINT and not profile.looks
     return Remarks(
@@ -40,6 +42,7 @@ def remarks(found: Estimate | None, windows: Values, taken_as_white: bool) -> Re
         _hot_share(profile, windows) if clear and found.hot_pixels else 0.0,
         clear and (found.speckled or _is_proportional(profile)),
         _trouble(found, profile, taken_as_white),
+        stripes,
     )
 
 
@@ -67,9 +70,4 @@ def _trouble(found: Estimate, profile: NoiseProfile, taken_as_white: bool) -> Tr
         return "faint"
     if profile.doubt > _DOUBTFUL:
         return "doubtful"
-    powers = np.array(profile.spectrum)
-    lines: dict[Trouble, Values] = {"rows": powers, "columns": powers.T}
-    for name, own in lines.items():
-        if own[2:5, 0].mean() > _STRIPED * own[2:5, 2].mean():
-            return name
     return "correlated" if taken_as_white and max(nearest_correlation(profile)) > 0.25 else None

@@ -6,31 +6,41 @@ keep roads, grids and walls from counting.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from anisotile.methods.destripe import WHOLE_LINES
 from anisotile.resolve.sampling.patches import Values
 
 Axis = Literal["x", "y"]
 
-#: The slopes that stripes may have, and one that they may not.
-_SLANTS, _OBLIQUE = (0, -0.03, 0.03, -0.07, 0.07), 0.25
-#: The least `contrast` of stripes, in a large sample.
-_STRIPED = 1.35
-_QUANTILE = 0.4
+#: The slopes that stripes may have, and two that they may not.
+_SLANTS, _OBLIQUE = (0, -0.03, 0.03, -0.07, 0.07), (-0.25, 0.25)
+#: The least `contrast` of stripes, in a large sample, and of a single faulty line.
+_STRIPED, _FAULTY = 1.25, 5.0
+#: The `sparsity` of a grid, and of sharp lines that run one way only. That of Gaussian stripes is 2.7.
+_GRID, _RULED = 3.5, 6.5
+#: Stripes show after denoising from this share of the noise, and this share of the image's standard deviation.
+_OF_NOISE, _OF_SCENE = 0.4, 0.025
 
 
 class Stripes(NamedTuple):
-    axis: Axis
+    """The fields are in such an order that the greatest is the one to go by."""
+
+    #: Whether they would show in a denoised image.
+    visible: bool
+    #: False for single faulty lines.
+    widespread: bool
     #: Their curvature, over that of an oblique mean.
     contrast: float
-    #: Their curvature, over that of all else in a single line of pixels.
-    height: float
-    #: The width in pixels at which they show best.
-    width: int
+    axis: Axis
+    #: The width in pixels at which they were seen.
+    width: int = 1
+    #: The curvature of the stronger lines, over that of a typical one.
+    sparsity: float = 0.0
 
 
 def stripe_options(
@@ -38,54 +48,75 @@ def stripe_options(
 ) -> tuple[str, int, bool]:
     """One channel's options of `destripe`, with each `auto` measured. `strips` reads long windows along x or y."""
     found = [one for one in find_stripes(windows()) if along in ("auto", "both", one.axis)]
+    if not found and along not in ("auto", "none"):
+        found = [Stripes(True, True, 0, "x" if along == "x" else "y")]
+    measured = WHOLE_LINES, False
+    if found and found[0].widespread:
+        measured = _length_and_kind(_upright(strips[found[0].axis](), found[0].axis), found[0].width)
     if along == "auto":
-        along = "both" if len(found) > 1 else found[0].axis if found else "none"
-    if not found and along != "none":
-        found = [Stripes("x" if along == "x" else "y", 0, 0, 1)]
-    kinds = [_length_and_kind(strips[one.axis](), one.axis, one.width) for one in found]
-    # What removes streaks removes whole lines too.
-    shortest, multiplies = min(kinds, key=lambda kind: kind[0], default=(WHOLE_LINES, False))
-    return along, shortest if length == "auto" else length, multiplies if gains == "auto" else gains
+        # Removing streaks takes some of the scene too, which faint ones do not repay.
+        axes = {one.axis for one in found if one.visible or measured[0] == WHOLE_LINES}
+        along = "both" if len(axes) > 1 else axes.pop() if axes else "none"
+    return along, measured[0] if length == "auto" else length, measured[1] if gains == "auto" else gains
 
 
 def find_stripes(windows: Values) -> list[Stripes]:
     """Those of (window, [Z,] Y, X), with the clearest first."""
+    if not len(windows) or min(windows.shape[-2:]) < 32:
+        return []
     axes: tuple[Axis, ...] = ("x", "y")
-    found = (max(_seen(windows, axis, width) for width in (1, 3)) for axis in axes)
-    return sorted((one for one in found if one.contrast), key=lambda one: -one.contrast)
+    with np.errstate(all="ignore"):
+        found = [one for axis in axes for one in _seen(_upright(windows, axis)[:, :96], axis)]
+    if len({one.axis for one in found if one.sparsity > _GRID}) > 1:
+        return []
+    return sorted(found, reverse=True)
 
 
-def _seen(windows: Values, axis: Axis, width: int) -> Stripes:
-    images = _upright(windows, axis)
-    if not len(images) or min(images.shape[1:]) < 32:
-        return Stripes(axis, 0, 0, width)
-    images = images[:, :96]
+def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
     means = _block_means(images, 4)
-    bends = _curvature(means, width)
-    oblique = (_typical(_slanted(bends, _OBLIQUE)) + _typical(_slanted(bends, -_OBLIQUE))) / 2
-    # Shadows show only where there is light, so the brighter half of the windows may decide alone.
     order = np.argsort(_mean(means.reshape(len(means), -1), 1))
-    order = order[oblique[order] > 0]
-    best = Stripes(axis, 0, 0, width)
-    for slant in _SLANTS if len(order) else ():
-        along = _typical(_slanted(bends, slant))
-        for chosen in (order, order[len(order) // 2 :]):
+    for width in (1, 3):
+        bends = _curvature(means, width)
+        if width == 1 and (contrast := _worst_line(means, bends)) > _FAULTY:
+            yield Stripes(True, False, contrast, axis)
+        slanted = np.stack([_slanted(bends, slope) for slope in _SLANTS])
+        lines = slanted[np.argmax(_mean(np.square(slanted), 2), axis=0), np.arange(len(images))]
+        along, oblique = _typical(lines), sum(_typical(_slanted(bends, slope)) for slope in _OBLIQUE) / 2
+        filled = (oblique > 0) & (along > 0) & (np.isnan(lines).mean(1) < 0.5)
+        if not len(usable := order[filled[order]]):
+            return
+        sparsity = float(np.median((_typical(slanted[0], 0.85) / along)[usable]))
+        if width == 1 and sparsity > _RULED:
+            return
+        # Shadows show only where there is light, so the brighter half of the windows may decide alone.
+        for chosen in (usable, usable[len(usable) // 2 :]):
             contrast = float(np.median(along[chosen] / oblique[chosen]))
-            if contrast > max(best.contrast, _STRIPED + 8 * math.sqrt(width / (len(chosen) * bends.shape[2]))):
-                rest = _typical(np.diff(_curvature(images[chosen, 1:32:4], width), axis=1).reshape(len(chosen), -1))
-                height = np.median(along[chosen] / (rest / math.sqrt(2))) / math.sqrt(width)
-                best = Stripes(axis, contrast, float(height), width)
-    return best
+            if contrast > _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1])):
+                rest = np.diff(_curvature(images[chosen, 1:32:4], width), axis=1).reshape(len(chosen), -1)
+                strong = np.median(along[chosen] / _typical(rest)) * math.sqrt(2) > _OF_NOISE
+                visible = strong and np.median(along[chosen]) > _OF_SCENE * width * np.nanstd(means)
+                yield Stripes(bool(visible), True, contrast, axis, width, sparsity)
 
 
-def _length_and_kind(strips: Values, axis: Axis, width: int) -> tuple[int, bool]:
+def _worst_line(means: Values, bends: Values) -> float:
+    """How many times as much the curvature of a single line wavers as that of the lines nearby.
+
+    That of a thin road is steady, or else the road itself is steadier than the ground. A dead line is constant.
+    """
+    wavering, own = np.median(np.abs(bends - np.median(bends, 1, keepdims=True)), 1), np.std(means - means[:, :1], 1)
+    near, own = sliding_window_view(wavering, 9, 1), sliding_window_view(own[:, 4:-4], 3, 1)
+    ratios = near[..., 4] / near[..., [0, 1, 2, 6, 7, 8]].max(2)
+    single = np.isfinite(ratios) & (near[..., 4] > 1.5 * near[..., [3, 5]].max(2))
+    return float(ratios[single & ((own[..., 1] == 0) | (own.argmax(2) == 1))].max(initial=0))
+
+
+def _length_and_kind(images: Values, width: int) -> tuple[int, bool]:
     """`length` and `multiplicative`, from windows that are long along the axis."""
-    images = _upright(strips, axis)
     if not len(images) or images.shape[1] < 32 or images.shape[2] < 3 * width:
         return WHOLE_LINES, False
     means = _block_means(images, 16)
     bends = _curvature(means, width)
-    light = means[..., : bends.shape[2]] + means[..., -bends.shape[2] :]
+    light = _sums(means, 3 * width)
     relative = bends / np.where(light > 0, light, np.nan)
     lags = [lag for lag in (1, 2, 4, 8, 16) if lag < means.shape[1]]
     # Where the brightness differs between two places on a line, either their curvatures agree or their shares of it.
@@ -97,7 +128,7 @@ def _length_and_kind(strips: Values, axis: Axis, width: int) -> tuple[int, bool]
     shared = [_shared(own, lag) for lag in lags]
     length = next((8 * lag for lag, far in zip(lags[1:], shared[1:], strict=True) if far < 0.7 * shared[0]), None)
     # Where the sample cannot tell, streaks are shadows and whole lines are offsets.
-    return length or WHOLE_LINES, bool(len(votes) and evidence > (-3 if length else 3))
+    return length or WHOLE_LINES, bool(len(votes) and evidence > (-6 if length else 2))
 
 
 def _upright(windows: Values, axis: Axis) -> Values:
@@ -120,9 +151,13 @@ def _block_means(images: Values, rows: int) -> Values:
     return _mean(images[:, : count * rows].reshape(len(images), count, rows, -1), 2)
 
 
+def _sums(values: Values, width: int) -> Values:
+    return sum((values[..., i : values.shape[-1] - width + 1 + i] for i in range(width)), np.zeros(1))
+
+
 def _curvature(values: Values, width: int) -> Values:
     """Second differences of sums of so many columns. They are NaN where the values are all equal, as in fill."""
-    sums = sum(values[..., i : values.shape[-1] - width + 1 + i] for i in range(width))
+    sums = _sums(values, width)
     steps = sums[..., width:] - sums[..., :-width]
     left, right = steps[..., :-width], steps[..., width:]
     return np.where((left == 0) & (right == 0), np.nan, right - left)
@@ -135,11 +170,11 @@ def _slanted(bends: Values, slope: float) -> Values:
     return _mean(bends[:, np.arange(len(shifts))[:, None], columns], 1)
 
 
-def _typical(values: Values) -> Values:
+def _typical(values: Values, quantile: float = 0.4) -> Values:
     """A quantile of each row's magnitudes, or NaN if it has few."""
     ordered = np.sort(np.abs(values), axis=1)
     count = np.count_nonzero(~np.isnan(ordered), axis=1)
-    return np.where(count >= 16, ordered[np.arange(len(ordered)), (_QUANTILE * count).astype(int)], np.nan)
+    return np.where(count >= 16, ordered[np.arange(len(ordered)), (quantile * count).astype(int)], np.nan)
 
 
 def _agreement(bends: Values, lag: int) -> Values:

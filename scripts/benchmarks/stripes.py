@@ -1,0 +1,176 @@
+"""What the preset `destripe` leaves of stripes and streaks, what it does to images with none, and what it costs."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage, signal
+
+import anisotile
+from benchmarks import noises, samples
+from benchmarks.harness import Report
+from benchmarks.noises import Pixels
+from benchmarks.scores import rms
+
+#: The noise, on a scene that spans 255.
+SIGMA = 5
+destriped = partial(anisotile.diffuse, config="destripe")
+
+
+def run(report: Report) -> None:
+    random = np.random.default_rng(0)
+    groups = {"cells": scenes("truth/[cw]*/*_truth.tif")[::4], "Landsat": scenes("truth/clean/l8_*.tif")}
+    report.heading("Stripes: the error after `destripe`, over that of `denoise` on the same image without them")
+    for name, group in groups.items():
+        if group:
+            lines(report, name, group, random)
+    if every := [scene for group in groups.values() for scene in group]:
+        no_stripes(report, every, random)
+        cube(report, groups["Landsat"], random)
+        report.heading("Streaks of 10 %: the share that is left after denoising")
+        for name, group in groups.items():
+            streaks(report, name, group, random)
+    speed(report, random)
+
+
+def scenes(pattern: str) -> list[Pixels]:
+    return [30 + 255 * (image - image.min()) / np.ptp(image) for image in samples.images(pattern)]
+
+
+def noisy(truth: Pixels, random: Generator) -> Pixels:
+    return (truth + random.normal(0, SIGMA, truth.shape)).astype(np.float32)
+
+
+def offsets(random: Generator, shape: tuple[int, ...], height: float) -> Pixels:
+    """With a mean of 0 in each plane, since the mean is kept."""
+    drawn = random.normal(0, height, shape)
+    return (drawn - drawn.mean((-2, -1), keepdims=True)).astype(np.float32)
+
+
+def curtains(random: Generator, shape: tuple[int, ...]) -> Pixels:
+    """Gains that wax and wane down the columns, of which the wider last longer."""
+    return _gains(noises.field(random, shape, (40, 1)) + 0.7 * noises.field(random, shape, (100, 3)))
+
+
+def shadows(random: Generator, shape: tuple[int, ...]) -> Pixels:
+    """Gains that drop at an obstacle and recover behind it, in a fan that slants by up to 3°."""
+    (height, width), depth = shape, np.zeros((shape[0], shape[1] + 80))
+    for across, length in ((0.7, 60), (1.5, 120), (4, 250)):
+        size = (2 * height, width + 80)
+        starts = (random.random(size) < 0.15 / length / across) * random.exponential(size=size)
+        cast = ndimage.gaussian_filter(signal.lfilter([1], [1, 1 / length - 1], starts, 0)[height:], (2, across))
+        depth += cast / cast.std()
+    y, x = np.indices(shape)
+    return _gains(-ndimage.map_coordinates(depth, [y, x + 40 + (y - height / 2) * (0.06 * x / width - 0.01)]))
+
+
+def _gains(field: Pixels) -> Pixels:
+    gains = np.exp(0.1 * field / field.std())
+    return (gains / gains.mean()).astype(np.float32)
+
+
+def worst(report: Report, what: str, figures: list[float], at_most: float | None) -> None:
+    report.row(f"{what}, at worst", max(figures), at_most=at_most, detail=", ".join(f"{x:.2f}" for x in figures))
+
+
+def lines(report: Report, name: str, group: list[Pixels], random: Generator) -> None:
+    found: dict[str, list[float]] = {}
+    for truth in group:
+        image, (height, width) = noisy(truth, random), truth.shape
+        error = rms(anisotile.denoise(image) - truth)
+        columns, rows = offsets(random, (1, width), SIGMA), offsets(random, (height, 1), SIGMA)
+        kinds = {
+            "column offsets of 0.7 σ": 0.7 * columns,
+            "row offsets of 1.2 σ": 1.2 * rows,
+            "column offsets of 2 σ": 2 * columns,
+            "row and column offsets of 0.7 σ": 0.7 * (rows + columns),
+            "column gains that make 1 σ": columns * truth / rms(truth),
+        }
+        for kind, stripes in kinds.items():
+            found.setdefault(kind, []).append(rms(destriped(image + stripes) - truth) / error)
+    for kind, ratios in found.items():
+        worst(report, f"{name}, {kind}", ratios, 1.25)
+
+
+def built(shape: tuple[int, ...]) -> Iterator[tuple[str, Pixels]]:
+    """What may be added to a scene, and is no stripe although it follows the rows and columns exactly."""
+    y, x = np.indices(shape)
+    yield "no stripes", np.zeros(shape)
+    yield "roads", 60.0 * (np.isin(x, (90, 91, 92, 300, 410, 411)) | (abs(y - 200) < 3))
+    yield "a grid", ndimage.gaussian_filter(50.0 * ((x % 32 < 2) | (y % 32 < 2)), 0.7)
+    yield "well walls", ndimage.gaussian_filter(80.0 * ((x % 170 < 14) | (y % 170 < 14)), 1.5)
+
+
+def no_stripes(report: Report, group: list[Pixels], random: Generator) -> None:
+    found: dict[str, list[float]] = {}
+    for scene in group:
+        for kind, added in built(scene.shape):
+            image = noisy(truth := scene + added, random)
+            found.setdefault(kind, []).append(rms(destriped(image) - truth) / rms(anisotile.denoise(image) - truth))
+    for kind, ratios in found.items():
+        worst(report, kind, ratios, 1.02)
+
+
+def cube(report: Report, landsat: list[Pixels], random: Generator) -> None:
+    maps = np.array([scene[top : top + 256, top : top + 256] for scene in landsat for top in (0, 300)])
+    spectra = np.exp(0.5 * noises.field(random, (100, len(maps)), (8, 0))) / len(maps)
+    image = noisy(truth := np.tensordot(spectra, maps, 1), random)
+    striped = image + offsets(random, (100, 1, 256), SIGMA)
+    striped[..., 101] = 0
+    clean, result, plain = (
+        rms(anisotile.diffuse(one, config=preset, axes="SYX") - truth)
+        for one, preset in ((image, "denoise"), (striped, "destripe"), (striped, "denoise"))
+    )
+    what = "100 bands, each with column offsets of 1 σ, and a dead column"
+    report.row(what, result / clean, at_most=2, detail=f"`denoise` has {plain / clean:.1f}×")
+
+
+def wavelet_fft(image: Pixels, level: int = 5, size: float = 1, logarithm: bool = False) -> Pixels:
+    from algotom.prep.removal import remove_stripe_based_wavelet_fft
+
+    result = remove_stripe_based_wavelet_fft(np.log(image.clip(1)) if logarithm else image, level, size)
+    result = np.exp(result) if logarithm else result
+    return np.asarray(result * (image.mean() / result.mean()), np.float32)
+
+
+def streaks(report: Report, name: str, group: list[Pixels], random: Generator) -> None:
+    for kind in (curtains, shadows):
+        ours, peers = [], []
+        for truth in group:
+            image = noisy(truth * kind(random, truth.shape), random)
+            tried = (wavelet_fft(image, *one) for one in product((2, 3, 4, 5), (0.5, 1, 2, 4, 8), (False, True)))
+            tuned = min(tried, key=lambda one, truth=truth: rms(ndimage.gaussian_filter(one - truth, 1)))
+            before = rms(anisotile.denoise(image) - truth)
+            ours.append(rms(destriped(image) - truth) / before)
+            peers.append(rms(anisotile.denoise(tuned) - truth) / before)
+        worst(report, f"{name}, {kind.__name__}", ours, 0.55)
+        worst(report, "the same, over what algotom's tuned wavelet-FFT leaves", list(np.divide(ours, peers)), 1)
+
+
+def speed(report: Report, random: Generator) -> None:
+    report.heading("The CPU time of `method: destripe` on 2048² pixels, with its measuring")
+    scene = np.tile(30 + 255 * noises.cells(random, (512, 512)), (4, 4))
+    kinds = {
+        "no stripes": scene,
+        "column offsets": scene + offsets(random, (1, 2048), SIGMA),
+        "row offsets": scene + offsets(random, (2048, 1), SIGMA),
+        "curtains": scene * curtains(random, scene.shape),
+        "shadows": scene * np.tile(shadows(random, (2048, 512)), 4),
+    }
+    peer = _nanoseconds(wavelet_fft, noisy(scene, random))
+    for kind, truth in kinds.items():
+        own = _nanoseconds(partial(anisotile.diffuse, method="destripe", workers=1), noisy(truth, random))
+        report.row(kind, own, "ns a pixel", at_most=30)
+        report.row("its speed, over that of algotom's wavelet-FFT", peer / own, at_least=5, detail=f"{peer:.0f} ns")
+
+
+def _nanoseconds(function: Callable[[Pixels], object], image: Pixels) -> float:
+    seconds = []
+    for _ in range(3):
+        start = time.process_time()
+        function(image)
+        seconds.append(time.process_time() - start)
+    return 1e9 * min(seconds) / image.size
