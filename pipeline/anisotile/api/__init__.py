@@ -41,7 +41,7 @@ def diffuse(
         image is diffused by itself, or those that ``image.series`` names; masks and other variables stay as they are.
     method : str, optional
         ``heat``, ``perona-malik`` (default), ``total-variation``, ``curvature``, ``tensor``,
-        ``edge-enhancing``, ``coherence-enhancing``, ``srad``, ``median``, ``despike`` or ``trained``.
+        ``edge-enhancing``, ``coherence-enhancing``, ``srad``, ``median``, ``despike``, ``destripe`` or ``trained``.
     conductance : str, optional
         The function g: ``rational``, ``exponential``, ``charbonnier``, ``tukey`` or ``weickert``.
     k : float, list or dict, optional

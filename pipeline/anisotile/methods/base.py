@@ -207,6 +207,10 @@ class Method(Settings):
         """Return a copy in which every `auto` option, but for the threshold, is a number."""
         return self
 
+    def options_in_words(self) -> str:
+        """What a run says of its measured options, if anything."""
+        return ""
+
     def noise_model(self) -> NoiseModel | None:
         """The noise that the method's options assume, whatever `noise.model` says."""
         return None

@@ -10,12 +10,12 @@ from anisotile.methods.base import Floats, Grid, Measurements, Method, NoiseMode
 from anisotile.methods.settings import Auto
 
 Direction = Literal["x", "y", "both", "none"]
-Length = Annotated[int, Field(ge=16, le=16384)]
+Length = Annotated[int, Field(ge=32, le=16384)]
 
 #: The `length` that is measured for stripes that stay the same as far as they are followed.
 WHOLE_LINES = 768
 #: The rows of the kernel's longest block, and how far it looks across the stripes.
-_BLOCK, _ACROSS = 64, 192
+_BLOCK, _ACROSS = 64, 272
 
 
 class Destripe(Method):
@@ -43,6 +43,14 @@ class Destripe(Method):
             return self
         return self.model_copy(update=dict(zip(type(self).model_fields, image.stripes(*options), strict=True)))
 
+    def options_in_words(self) -> str:
+        if any(isinstance(value, tuple) for _, value in self):
+            return "set for each channel"
+        if self.along == "none":
+            return "only for dead lines"
+        kind = "gains" if self.multiplicative else "offsets"
+        return f"for {kind} along {'x and y' if self.along == 'both' else self.along} of length {self.length}"
+
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         return 1
 
@@ -50,19 +58,19 @@ class Destripe(Method):
         return math.inf
 
     def reach(self, grid: Grid) -> tuple[int, ...]:
+        along = (_radius(0 if self.length == "auto" else np.max(self.length)) + 2) * _BLOCK
         y, x = self._striped("y"), self._striped("x")
-        along = (_radius(max(np.ravel(self.length))) + 2) * _BLOCK if self.length != "auto" else 0
-        return (0, along if y else _ACROSS if x else _BLOCK + 4, along if x else _ACROSS if y else _BLOCK + 4)[
-            -grid.ndim :
-        ]
+        # A dead line is judged in its block, and filled in from lines that may have been filled in themselves.
+        across = _ACROSS if x or y else _BLOCK + 4
+        return (0, along if y else across, along if x else across)[-grid.ndim :]
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 4 + 16 * (self._striped("y") + self._striped("x"))
+        return 4 + 18 * (self._striped("y") + self._striped("x"))
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
         # The result; then copies of one plane, and the float64 means of its rows, with their mirrored rim.
-        padded = (shape[-2] + 130) * (shape[-1] + 130)
-        return (math.prod(shape) + 6 * math.prod(shape[-2:])) * itemsize + 30 * padded + (1 << 16)
+        padded = (shape[-2] + 200) * (shape[-1] + 200)
+        return (math.prod(shape) + 5 * math.prod(shape[-2:])) * itemsize + 20 * padded + (1 << 16)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         *depth, rows, columns = tile.keep
@@ -72,7 +80,7 @@ class Destripe(Method):
             plane = tile.values[0, *place]
             for _ in steps:
                 before, plane = plane, self._step(plane, tile)
-                if tile.holes:
+                if tile.holes and plane is not before:
                     plane[np.isnan(before)] = np.nan
                 if tile.weights is not None:
                     plane = plane * tile.weights[place] + before * (1 - tile.weights[place])
@@ -87,20 +95,20 @@ class Destripe(Method):
         from anisotile.kernels.stripes import bands, pixels
 
         along, length, gains = (of_channel(value, tile.channels[0]) for _, value in self)
-        size, result = 2 if length < 32 else 4, plane.copy()
+        result = plane
         for axis, origin in zip("yx", tile.origin[-2:], strict=True):
-            source, phase = plane.copy() if axis == "y" else pixels.transposed(plane), origin % _BLOCK
-            striped = along in (axis, "both")
+            upright = np.copy if axis == "y" else pixels.transposed
+            source, phase, striped = upright(plane), origin % _BLOCK, along in (axis, "both")
             marks = pixels.faulty_columns(source, phase, striped)
             if not (striped or marks.any()):
                 continue
-            target = result if axis == "y" else pixels.transposed(result)
+            target = source.copy() if result is plane else upright(result)
             pixels.fill_columns(target, marks, phase)
             if striped:
                 pixels.fill_columns(source, marks, phase)
-                source = pixels.without_clipped(source)
-                change = bands.correction(source, phase, size, length, _radius(length), gains)
-                pixels.correct(target, source, change, phase, size, gains)
+                pixels.hide_clipped(source)
+                change = bands.correction(source, phase, length, _radius(length), gains)
+                pixels.correct(target, source, change, phase, gains)
             result = target if axis == "y" else pixels.transposed(target)
         return result
 

@@ -58,7 +58,7 @@ def _noise(resolver: Resolver) -> Iterator[str]:
 
 def stage_in_words(stage: Stage, numbers: tuple[int, ...]) -> str:
     method = stage.method
-    parts = [f"{method.name} in {stage.grid.ndim - stage.grid.frames}-D"]
+    parts = [f"{method.name} in {stage.grid.ndim - stage.grid.frames}-D", *filter(None, [method.options_in_words()])]
     if method.default_function:
         parts.append(f"{stage.function} conductance")
     for model, unit in _UNITS.items() if stage.k else ():

@@ -2,21 +2,23 @@
 
 The differences between neighbouring columns are averaged down the columns over 8, 16, 32 and 64 rows, and then over
 the whole window, with weights that fall at the scene's edges. What each length adds to the next is split into bands of
-widths from 1 to 32 pixels. A band's power at a length too short for stripes predicts the scene's power at the next
+widths from 1 to 64 pixels. A band's power at a length too short for stripes predicts the scene's power at the next
 length. What exceeds that is the stripes' power, and the two give a Wiener gain.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from anisotile.kernels.filters.scales import exp_transform, log_transform
-from anisotile.kernels.simd.jit import kernel
+from anisotile.kernels.simd.jit import inline, kernel
 from anisotile.kernels.simd.vectors import Array
-from anisotile.kernels.stripes.pixels import BLOCK, block_means
+from anisotile.kernels.stripes.pixels import BLOCK, ROWS, take_means
 
-_BANDS = 6
-_MIRRORED = 64
+_BANDS = 7
+_RIM = 96
 _TINY = 1e-200
 
 
@@ -37,73 +39,88 @@ class Prior(NamedTuple):
 
 
 _STREAKS = Prior(scene=0.15, margin=2.0, widening=1.9, least=0.2, outlying=0.1, damping=0.09)
-_LINES = Prior(scene=3.2, margin=10.0, widening=1.6, least=0.45, outlying=0.23, damping=0.3)
+_LINES = Prior(scene=1.2, margin=20.0, widening=1.8, least=0.45, outlying=0.23, damping=0.3)
+
+
+@inline
+def _box(row: Array, count: int, step: int) -> Array:
+    """The mean of so many values, `step` apart. A running sum would round differently in each tile."""
+    result, rim = np.empty_like(row), count // 2 * step
+    result[:rim], result[-rim:] = row[0], row[-1]
+    out = result[rim:-rim]
+    for x in range(len(out)):
+        total = row[x]
+        for tap in range(1, count):
+            total += row[x + tap * step]
+        out[x] = total * (1 / count)
+    return result
 
 
 @kernel
 def _across(row: Array, radius: int) -> Array:
-    """The mean over a radius of 4, 13 or 40. A running sum would round differently in each tile."""
-    step = 1
-    while step <= radius:
-        wider = row.copy()
-        out, middle, right = wider[step:-step], row[step:], row[2 * step :]
-        for x in range(len(out)):
-            out[x] = (row[x] + middle[x] + right[x]) * (1 / 3)
-        row, step = wider, 3 * step
-    return row
+    """The mean over a radius of 4, 13 or 40."""
+    near = _box(row, 9, 1)
+    return near if radius == 4 else _box(near, 3, 9) if radius == 13 else _box(near, 9, 9)
 
 
 @kernel
-def _differences(means: Array) -> tuple[Array, Array]:
-    """To the next column, and a weight that is 0 where there is none."""
-    steps, weights = np.empty((2, len(means), means.shape[1] - 1))
-    for y in range(len(means)):
-        left, right, step, weight = means[y], means[y, 1:], steps[y], weights[y]
-        for x in range(len(step)):
-            one = right[x] - left[x]
-            step[x], weight[x] = one if one == one else 0.0, one == one
-    return steps, weights
+def _rises(means: Array, lag: int, rises: Array, flips: Array, weights: Array) -> None:
+    """Fill in each two rows' mean rise over `lag` columns, half their difference, and the mean's inverse variance."""
+    for y in range(len(rises)):
+        a, b, next_a, next_b = means[2 * y], means[2 * y + 1], means[2 * y, lag:], means[2 * y + 1, lag:]
+        rise, flip, weight = rises[y], flips[y], weights[y]
+        for x in range(len(next_a)):
+            upper, lower = next_a[x] - a[x], next_b[x] - b[x]
+            known = upper + lower == upper + lower
+            rise[x], weight[x] = 0.5 * (upper + lower) if known else 0.0, known
+            flip[x] = 0.5 * (upper - lower) if known else 0.0
+        # Stripes cancel in a mean across the columns, and an edge that runs with them does not.
+        spread = _across(rise, 4)
+        for x in range(len(a)):
+            spread[x] = flip[x] * flip[x] + 4 / lag * spread[x] * spread[x]
+        near = _across(spread, 4)
+        far = _box(near, 3, 9)
+        for x in range(len(a)):
+            weight[x] /= near[x] + 0.1 * far[x] + _TINY
 
 
 @kernel
-def _merged(steps: Array, weights: Array, first: bool) -> tuple[Array, Array]:
+def _merged(rises: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean of each two rows, and the inverse of its variance, to which their disagreement adds."""
-    means, trust = np.empty((2, len(steps) // 2, steps.shape[1]))
+    means, trust = np.empty((2, len(rises) // 2, rises.shape[1]))
     for y in range(len(means)):
-        a, b, of_a, of_b, mean = steps[2 * y], steps[2 * y + 1], weights[2 * y], weights[2 * y + 1], means[y]
-        spread, out = np.empty(len(a)), trust[y]
+        a, b, of_a, of_b, mean, out = (
+            rises[2 * y],
+            rises[2 * y + 1],
+            weights[2 * y],
+            weights[2 * y + 1],
+            means[y],
+            trust[y],
+        )
         for x in range(len(a)):
             share = of_b[x] / (of_a[x] + of_b[x] + _TINY)
             mean[x] = a[x] + share * (b[x] - a[x])
-            spread[x] = (b[x] - a[x]) * (b[x] - a[x]) * share * (1 - share)
-        if first:
-            # Stripes cancel in a mean across the columns, and an edge that runs with them does not.
-            slope = _across(mean, 4)
-            for x in range(len(a)):
-                spread[x] += 4 * slope[x] * slope[x]
-            near, far = _across(spread, 4), _across(spread, 13)
-            for x in range(len(a)):
-                out[x] = of_a[x] * of_b[x] / (near[x] + 0.15 * far[x] + _TINY)
-        else:
-            near = _across(spread, 4)
-            for x in range(len(a)):
-                out[x] = (of_a[x] + of_b[x]) / (1 + (of_a[x] + of_b[x]) * near[x])
+            out[x] = (b[x] - a[x]) * (b[x] - a[x]) * share * (1 - share)
+        spread = _across(out, 4)
+        for x in range(len(a)):
+            out[x] = (of_a[x] + of_b[x]) / (1 + (of_a[x] + of_b[x]) * spread[x])
     return means, trust
 
 
 @kernel
-def _along(steps: Array, weights: Array, taps: Array) -> Array:
-    """The weighted mean over the rows round each, or 0 where they have no weight."""
-    means, radius = np.zeros_like(steps), len(taps) // 2
-    for y in range(len(steps)):
-        mean, total = means[y], np.zeros(steps.shape[1])
-        for other in range(max(y - radius, 0), min(y + radius + 1, len(steps))):
-            step, weight, tap = steps[other], weights[other], taps[other - y + radius]
+def _along(rises: Array, weights: Array, radius: int, centre: float) -> Array:
+    """The weighted mean over the rows round each, in which its own counts `centre` times. With no weight it is 0."""
+    means, total = np.empty_like(rises), np.empty(rises.shape[1])
+    for y in range(len(rises)):
+        mean = means[y]
+        mean[:], total[:] = 0, _TINY
+        for other in range(max(y - radius, 0), min(y + radius + 1, len(rises))):
+            rise, weight, tap = rises[other], weights[other], centre if other == y else 1.0
             for x in range(len(mean)):
-                mean[x] += tap * weight[x] * step[x]
+                mean[x] += tap * weight[x] * rise[x]
                 total[x] += tap * weight[x]
         for x in range(len(mean)):
-            mean[x] /= total[x] + _TINY
+            mean[x] /= total[x]
     return means
 
 
@@ -116,118 +133,150 @@ def _add_enlarged(fine: Array, coarse: Array, sign: float) -> None:
 
 
 @kernel
-def _drop_walls(steps: Array) -> None:
+def _drop_walls(rises: Array) -> None:
     """Zero the differences that are far above those round them: the sides of a road or a well."""
-    for y in range(len(steps)):
-        row, usual = steps[y], _across(np.sqrt(np.abs(steps[y])), 40)
+    for y in range(len(rises)):
+        row, usual = rises[y], _across(np.sqrt(np.abs(rises[y])), 40)
         for x in range(len(row)):
             ratio = row[x] / (10 * usual[x] * usual[x] + _TINY)
             row[x] /= 1 + np.square(np.square(ratio * ratio))
 
 
 @kernel
-def _band(rises: Array, lag: int) -> tuple[Array, Array, Array]:
-    """One band of an à trous transform of a row that is known only by its `rises` over `lag` pixels.
-
-    Returns the band, its local power, and the rises of the smoothed row over twice the lag.
-    """
-    band, squares, wider = np.zeros(len(rises)), np.zeros(len(rises)), np.zeros(len(rises))
-    second, third, fourth = rises[lag:], rises[2 * lag :], rises[3 * lag :]
-    out, square, rise = band[lag:], squares[lag:], wider[lag:]
-    for x in range(len(second)):
-        out[x] = 0.25 * (rises[x] - second[x])
-        square[x] = out[x] * out[x]
-    for x in range(len(fourth)):
-        rise[x] = 0.25 * (rises[x] + fourth[x] + 3 * (second[x] + third[x]))
-    return band, _across(squares, 4 if lag < 4 else 13), wider
+def _blurred(row: Array, lag: int) -> Array:
+    result = row.copy()
+    for x in range(lag, len(row) - lag):
+        result[x] = 0.25 * (row[x - lag] + 2 * row[x] + row[x + lag])
+    return result
 
 
 @kernel
-def _wiener(detail: Array, shorter: Array, bands: int, prior: Prior) -> tuple[Array, Array]:
-    """The stripes in as many bands as `shorter` has powers for, and the scene's power in `bands` for each two rows."""
-    width = detail.shape[1]
-    stripes, longer = np.zeros_like(detail), np.zeros((bands, (len(detail) + 1) // 2, width))
-    for y in range(len(detail)):
-        rises, out, finer = detail[y], stripes[y], np.zeros(width)
+def _band(rises: Array, lag: int, band: Array, wider: Array) -> Array:
+    """One band of an à trous transform of a row that is known only by its `rises` over `lag` pixels.
+
+    It fills in the band, and the rises of the smoothed row over twice the lag, and returns the band's local power.
+    """
+    second, third, fourth, out, rise = rises[lag:], rises[2 * lag :], rises[3 * lag :], band[lag:], wider[lag:]
+    band[:lag] = wider[:lag] = wider[-2 * lag :] = 0
+    for x in range(len(second)):
+        out[x] = 0.25 * (rises[x] - second[x])
+    for x in range(len(fourth)):
+        rise[x] = 0.25 * (rises[x] + fourth[x] + 3 * (second[x] + third[x]))
+    return _across(band * band, 4 if lag < 4 else 13)
+
+
+@kernel
+def _wiener(narrow: Array, wide: Array, shorter: Array, bands: int, prior: Prior) -> Array:
+    """Replace `narrow` by its stripes, in as many bands as `shorter` has the scene's power for.
+
+    `narrow` holds rises over one column, and `wide` over eight. Returns the scene's power in `bands`, for each two rows.
+    """
+    height, width = narrow.shape
+    longer, work = np.zeros((bands, (height + 1) // 2, width)), np.zeros((6, width))
+    for y in range(height):
+        out, rises, wider, band, finer, excess, weight = narrow[y], work[0], work[1], work[2], work[3], work[4], work[5]
+        for x in range(width):
+            rises[x], out[x], finer[x] = out[x], 0, 0
         scale, margin, most = prior.scene, prior.margin, 2.0
         for j in range(max(bands, len(shorter))):
-            band, power, rises = _band(rises, 1 << j)
+            if j == 3:
+                rises = _blurred(_blurred(_blurred(wide[y], 1), 2), 4)
+            power = _band(rises, 1 << j, band, wider)
+            rises, wider = wider, rises
             if j < len(shorter):
-                seen, weight, excess = shorter[j, y], np.empty(width), np.empty(width)
+                seen, radius = shorter[j, y * shorter.shape[1] // height], 40 if j < 5 else 13
                 for x in range(width):
                     weight[x] = 1 / (scale * seen[x] + prior.damping * power[x] + _TINY)
                     excess[x] = (power[x] - margin * scale * seen[x]) * weight[x]
-                excess, weight = _across(excess, 40 if j < 5 else 13), _across(weight, 40 if j < 5 else 13)
+                above, below = _across(excess, radius), _across(weight, radius)
                 for x in range(width):
-                    own = max(excess[x] / weight[x], prior.least * finer[x])
-                    finer[x] = own = min(own, (prior.least + most) * finer[x]) if j else own
-                    out[x] += band[x] * own / (max(own + scale * seen[x], prior.outlying * power[x]) + _TINY)
+                    own = max(above[x] / below[x], prior.least * finer[x])
+                    finer[x] = min(own, (prior.least + most) * finer[x]) if j else own
+                for x in range(width):
+                    out[x] += band[x] * finer[x] / (max(finer[x] + scale * seen[x], prior.outlying * power[x]) + _TINY)
                     power[x] = min(power[x], 3 * scale * seen[x])
             if j < bands:
                 pair = longer[j, y // 2]
                 for x in range(width):
                     pair[x] += 0.5 * power[x]
             scale, margin, most = 0.85 * scale, prior.widening * margin, 0.8 * most
-    return stripes, longer
+    return longer
 
 
 @kernel
-def _factors(logs: Array) -> Array:
-    """What undoes gains with these logarithms, and keeps the mean."""
-    factors = np.empty_like(logs)
+def _invert(logs: Array) -> None:
+    """Turn the logarithms of gains into those of the factors that undo them and keep the mean."""
     for y in range(len(logs)):
-        row, out = logs[y], factors[y]
+        row = logs[y]
+        variance = _across(row * row, 13)
         for x in range(len(row)):
-            out[x] = 0.5 * row[x] * row[x]
-        bias = _across(out, 13)
-        for x in range(len(row)):
-            out[x] = min(max(bias[x] - row[x], -2.0), 2.0)
-    return factors
+            row[x] = min(max(0.5 * variance[x] - row[x], -2.0), 2.0)
 
 
-def correction(plane: Array, phase: int, size: int, length: int, radius: int, multiplicative: bool) -> Array:
-    """What to add to each `size` rows, or to multiply them by. The window has `radius` blocks on either side."""
-    means = np.pad(block_means(plane, phase, size), ((0, 0), (_MIRRORED, _MIRRORED + 1)), "symmetric")
-    if multiplicative:
+def correction(plane: Array, phase: int, length: int, radius: int, multiplicative: bool) -> Array:
+    """What to add to each `2 * ROWS` rows, or to multiply them by. The window has `radius` blocks on either side."""
+    means = _mirrored_means(plane, phase, multiplicative)
+    narrow, narrow_whole, flips, known = _details(means, ROWS, 1, radius)
+    # Over a wider step, the ground on either side of a cell can be compared directly.
+    wide, wide_whole, _, _ = _details(0.5 * (means[::2] + means[1::2]), 2 * ROWS, 8, radius)
+    # The means of so many rows are searched for stripes up to a quarter as wide.
+    searched = {rows: (rows // 4).bit_length() * (4 * rows >= length) for rows in narrow}
+    *shorter, block = narrow
+    scene = _wiener(flips, flips, np.empty((0, 1, 1)), searched[2 * ROWS], _STREAKS)
+    for rows in shorter:
+        wanted = _BANDS if 2 * rows == block else searched[2 * rows]
+        scene = _wiener(narrow[rows], wide.get(rows, flips), scene[: searched[rows]], wanted, _STREAKS)
+    _wiener(narrow[block], wide[block], scene[: searched[block]], 0, _STREAKS)
+    if not searched[block]:
+        _drop_walls(narrow_whole)
+        _drop_walls(wide_whole)
+    prior = _STREAKS._replace(scene=0.3) if searched[block] else _LINES
+    _wiener(narrow_whole, wide_whole, _over_window(scene, known, radius), 0, prior)
+    stripes = narrow_whole + narrow[block]
+    for rows in reversed(shorter):
+        _add_enlarged(narrow[rows], stripes, 1.0)
+        stripes = narrow[rows]
+    if not multiplicative:
+        return np.negative(stripes, out=stripes)
+    _invert(stripes)
+    return exp_transform(stripes)
+
+
+def _mirrored_means(plane: Array, phase: int, logarithm: bool) -> Array:
+    """The means of each `ROWS` rows, over whole blocks, with a mirrored rim on either side."""
+    width = plane.shape[1]
+    means = np.zeros((-(-(phase + len(plane)) // BLOCK) * (BLOCK // ROWS), width + 2 * _RIM))
+    take_means(plane, phase, means, _RIM)
+    columns = np.pad(np.arange(width) + _RIM, _RIM, "symmetric")
+    means[:, :_RIM], means[:, -_RIM:] = means[:, columns[:_RIM]], means[:, columns[-_RIM:]]
+    if logarithm:
         means[means <= 0] = np.nan
         log_transform(means, means)
-    steps, weights = _differences(means)
-    levels = [steps]
-    while size << len(levels) <= BLOCK:
-        steps, weights = _merged(steps, weights, len(levels) == 1)
-        levels.append(_along(steps, weights, np.array([1.0, 2.0, 1.0])))
-    whole = _along(steps, weights, np.ones(2 * radius + 1))
-
-    def bands(rows: int) -> int:
-        """How many are searched for stripes in the means of so many rows: those at most a quarter as wide."""
-        return (rows // 4 or 1).bit_length() if 4 * rows >= length else 0
-
-    parts, scene = [], np.empty((0, 1, 1))
-    for number, detail in enumerate(levels[:-1]):
-        rows = size << number
-        if wanted := _BANDS if 2 * rows == BLOCK else bands(2 * rows):
-            _add_enlarged(detail, levels[number + 1], -1.0)
-            part, scene = _wiener(detail, scene[: bands(rows)], wanted, _STREAKS)
-            parts.append(part)
-        else:
-            parts.append(np.zeros_like(detail))
-    stripes = _wiener(levels[-1] - whole, scene[: bands(BLOCK)], 0, _STREAKS)[0]
-    if not bands(BLOCK):
-        _drop_walls(whole)
-    prior = _STREAKS._replace(scene=0.3) if bands(BLOCK) else _LINES
-    stripes += _wiener(whole, _over_window(scene, weights, radius), 0, prior)[0]
-    for part in reversed(parts):
-        _add_enlarged(part, stripes, 1.0)
-        stripes = part
-    change = exp_transform(_factors(stripes)) if multiplicative else np.negative(stripes, out=stripes)
-    return np.ascontiguousarray(change[:, _MIRRORED:-_MIRRORED])
+    return means
 
 
-def _over_window(scene: Array, weights: Array, radius: int) -> Array:
+def _details(means: Array, rows: int, lag: int, radius: int) -> tuple[dict[int, Array], Array, Array, Array]:
+    """Split the rises over `lag` columns of means of so many rows.
+
+    Returns what each number of rows adds to twice as many, the mean over the window, half the difference within each
+    two rows, and which blocks have data.
+    """
+    rises, flips, weights = np.zeros((3, len(means) // 2, means.shape[1]))
+    _rises(means, lag, rises, flips, weights)
+    levels = {}
+    while (rows := 2 * rows) <= BLOCK:
+        levels[rows] = _along(rises, weights, 1, 2.0)
+        if rows < BLOCK:
+            rises, weights = _merged(rises, weights)
+    for finer, coarser in pairwise(levels.values()):
+        _add_enlarged(finer, coarser, -1.0)
+    whole = _along(rises, weights, radius, 1.0)
+    levels[BLOCK] -= whole
+    return levels, whole, flips, np.sign(weights)
+
+
+def _over_window(scene: Array, known: Array, radius: int) -> Array:
     """The scene's power in the mean over the window, from that in each block."""
-    known = np.sign(weights)
-    blocks = _along(known, np.ones_like(known), np.ones(2 * radius + 1))
-    rows = np.arange(len(known))
-    blocks *= (np.minimum(rows, radius) + np.minimum(rows[::-1], radius) + 1)[:, None]
+    blocks = sliding_window_view(np.pad(known, ((radius, radius), (0, 0))), 2 * radius + 1, 0).sum(2)
     # A block's power already depends on two blocks on either side.
-    return np.stack([_along(power, known, np.ones(2 * radius - 3)) for power in scene]) / np.maximum(blocks, 1)
+    return np.stack([_along(power, known, radius - 2, 1.0) for power in scene]) / np.maximum(blocks, 1)

@@ -5,8 +5,8 @@ import numpy as np
 from anisotile.kernels.simd.jit import inline, kernel
 from anisotile.kernels.simd.vectors import Array
 
-#: The rows of the longest block.
-BLOCK = 64
+#: The rows of the shortest mean, and of a block.
+ROWS, BLOCK = 4, 64
 #: The widest group of dead columns that is filled in.
 _WIDEST = 3
 #: A column is faulty where the root of its curvature is this many times that of the columns nearby.
@@ -16,15 +16,18 @@ _RUN, _NEARBY = 6, 16
 
 
 @kernel
-def transposed(plane: Array) -> Array:
-    """NumPy's copy is several times slower, since it does not work in pieces that fit the cache."""
-    result = np.empty(plane.shape[::-1], plane.dtype)
+def _transpose(plane: Array, result: Array) -> None:
     for top in range(0, len(plane), 64):
         for left in range(0, len(result), 16):
-            square, out = plane[top : top + 64, left : left + 16], result[left : left + 16, top : top + 64]
+            piece, out = plane[top : top + 64, left : left + 16], result[left : left + 16, top : top + 64]
             for x in range(len(out)):
-                for y in range(len(square)):
-                    out[x, y] = square[y, x]
+                for y in range(len(piece)):
+                    out[x, y] = piece[y, x]
+
+
+def transposed(plane: Array) -> Array:
+    """NumPy's copy is slower, since it does not work in pieces that fit the cache."""
+    _transpose(plane, result := np.empty(plane.shape[::-1], plane.dtype))
     return result
 
 
@@ -93,14 +96,14 @@ def fill_columns(plane: Array, marks: Array, phase: int) -> None:
 
 
 @kernel
-def without_clipped(plane: Array) -> Array:
-    """A copy with NaN for saturation and fill. Those show no stripes, so a correction would draw some."""
-    result = plane.copy()
+def hide_clipped(plane: Array) -> None:
+    """Put NaN for saturation and fill. Those show no stripes, so a correction would draw some."""
     for y in range(len(plane)):
         row, ahead, run, repeats = plane[y], plane[y, 1:], 1, 0
-        for x in range(len(ahead) - 2):
-            repeats += (row[x] == ahead[x]) & (row[x] == ahead[x + 1]) & (row[x] == ahead[x + 2])
-        for x in range(1, len(row) if repeats else 0):
+        for x in range(len(ahead) - 3):
+            repeats += (row[x] == ahead[x]) & (row[x] == ahead[x + 2]) & (row[x] == ahead[x + 3])
+        row = row.copy() if repeats else row[:0]
+        for x in range(1, len(row)):
             run = run + 1 if row[x] == row[x - 1] else 1
             if run >= _RUN:
                 higher = lower = False
@@ -108,33 +111,35 @@ def without_clipped(plane: Array) -> Array:
                     higher |= other > row[x]
                     lower |= other < row[x]
                 if not (higher and lower):
-                    result[y, x + 1 - _RUN : x + 1] = np.nan
-    return result
+                    plane[y, x + 1 - _RUN : x + 1] = np.nan
 
 
 @kernel
-def block_means(plane: Array, phase: int, size: int) -> Array:
-    """The mean of each `size` rows, over whole blocks. It is NaN where there is no data."""
-    means = np.zeros((-(-(phase + len(plane)) // BLOCK) * (BLOCK // size), plane.shape[1]))
+def take_means(plane: Array, phase: int, means: Array, left: int) -> None:
+    """Put the mean of each `ROWS` rows into zeroed `means`, from column `left` on. It is NaN where there is no data."""
+    count = np.empty(plane.shape[1], np.int32)
     for i in range(len(means)):
-        total, count = means[i], np.zeros(plane.shape[1])
-        for y in range(max(i * size - phase, 0), min((i + 1) * size - phase, len(plane))):
+        total, count[:] = means[i, left:], 0
+        for y in range(max(i * ROWS - phase, 0), min((i + 1) * ROWS - phase, len(plane))):
             row = plane[y]
             for x in range(len(row)):
-                total[x] += row[x] if row[x] == row[x] else 0.0
-                count[x] += row[x] == row[x]
-        for x in range(len(total)):
+                value = row[x]
+                total[x] += value if value == value else 0.0
+                count[x] += value == value
+        for x in range(len(count)):
             total[x] /= count[x]
-    return means
 
 
 @kernel
-def correct(plane: Array, usable: Array, change: Array, phase: int, size: int, multiplicative: bool) -> None:
-    """Add `change`, or multiply by it, wherever `usable` is not NaN. It has a row for each `size` of the plane's."""
-    largest = np.finfo(plane.dtype).max
+def correct(plane: Array, usable: Array, change: Array, phase: int, multiplicative: bool) -> None:
+    """Add `change`, or multiply by it, wherever `usable` is not NaN.
+
+    It has a row for each `2 * ROWS` of the plane's, and a rim on either side.
+    """
+    largest, rim = np.finfo(plane.dtype).max, (change.shape[1] - plane.shape[1]) // 2
     for y in range(len(plane)):
-        i, rest = divmod(2 * (y + phase) + 1 - size, 2 * size)
-        above, below, share = change[max(i, 0)], change[min(i + 1, len(change) - 1)], rest / (2 * size)
+        i, rest = divmod(2 * (y + phase) + 1 - 2 * ROWS, 4 * ROWS)
+        above, below, share = change[max(i, 0), rim:], change[min(i + 1, len(change) - 1), rim:], rest / (4 * ROWS)
         row, seen = plane[y], usable[y]
         for x in range(len(row)):
             here = above[x] + share * (below[x] - above[x])

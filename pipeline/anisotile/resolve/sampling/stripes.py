@@ -126,7 +126,9 @@ def _length_and_kind(images: Values, width: int) -> tuple[int, bool]:
     evidence = votes.sum() / math.sqrt(width * np.square(votes).sum()) if votes.any() else 0.0
     own = relative if evidence > 0 else bends
     shared = [_shared(own, lag) for lag in lags]
-    length = next((8 * lag for lag, far in zip(lags[1:], shared[1:], strict=True) if far < 0.7 * shared[0]), None)
+    length = next(
+        (max(8 * lag, 32) for lag, far in zip(lags[1:], shared[1:], strict=True) if far < 0.7 * shared[0]), None
+    )
     # Where the sample cannot tell, streaks are shadows and whole lines are offsets.
     return length or WHOLE_LINES, bool(len(votes) and evidence > (-6 if length else 2))
 
