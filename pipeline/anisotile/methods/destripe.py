@@ -103,12 +103,12 @@ class Destripe(Method):
             if not (striped or marks.any()):
                 continue
             target = source.copy() if result is plane else upright(result)
-            pixels.fill_columns(target, marks, phase)
             if striped:
                 pixels.fill_columns(source, marks, phase)
                 pixels.hide_clipped(source)
                 change = bands.correction(source, phase, length, _radius(length), gains)
                 pixels.correct(target, source, change, phase, gains)
+            pixels.fill_columns(target, marks, phase)
             result = target if axis == "y" else pixels.transposed(target)
         return result
 

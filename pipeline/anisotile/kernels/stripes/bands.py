@@ -169,7 +169,8 @@ def _band(rises: Array, lag: int, band: Array, wider: Array) -> Array:
 def _wiener(narrow: Array, wide: Array, shorter: Array, bands: int, prior: Prior) -> Array:
     """Replace `narrow` by its stripes, in as many bands as `shorter` has the scene's power for.
 
-    `narrow` holds rises over one column, and `wide` over eight. Returns the scene's power in `bands`, for each two rows.
+    `narrow` holds rises over one column, and `wide` over eight. It returns the scene's power in the first `bands`,
+    for each two rows.
     """
     height, width = narrow.shape
     longer, work = np.zeros((bands, (height + 1) // 2, width)), np.zeros((6, width))

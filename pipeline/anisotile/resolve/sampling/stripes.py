@@ -90,11 +90,11 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
             return
         # Shadows show only where there is light, so the brighter half of the windows may decide alone.
         for chosen in (usable, usable[len(usable) // 2 :]):
-            contrast = float(np.median(along[chosen] / oblique[chosen]))
-            if contrast > _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1])):
+            own, least = along[chosen], _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1]))
+            if (contrast := float(np.median(own / oblique[chosen]))) > least:
                 rest = np.diff(_curvature(images[chosen, 1:32:4], width), axis=1).reshape(len(chosen), -1)
-                strong = np.median(along[chosen] / _typical(rest)) * math.sqrt(2) > _OF_NOISE
-                visible = strong and np.median(along[chosen]) > _OF_SCENE * width * np.nanstd(means)
+                bar = np.maximum(_OF_NOISE * _typical(rest) / math.sqrt(2), _OF_SCENE * width * np.nanstd(means))
+                visible = np.mean(own > np.maximum(bar, least * oblique[chosen])) > 0.5
                 yield Stripes(bool(visible), True, contrast, axis, width, sparsity)
 
 
