@@ -19,8 +19,8 @@ def every(condition=lambda method: True):
 
 
 def test_the_table_holds_every_method():
-    # It has no steps, K or dt, so test_trained.py states these rules for it.
-    assert {case.method.name for case in EVERY_METHOD} | {"trained"} == set(METHODS)
+    # They have no K or dt, and depend on a tile's origin, so their own test files state these rules for them.
+    assert {case.method.name for case in EVERY_METHOD} | {"trained", "destripe"} == set(METHODS)
 
 
 @every()

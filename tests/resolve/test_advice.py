@@ -101,8 +101,8 @@ def compressed(image):
 @pytest.mark.parametrize(
     ("make", "overrides", "words"),
     [
-        (lambda: NOISY + with_noise(np.zeros((256, 1)), 8, 1), [], "The rows of test have offsets"),
-        (lambda: NOISY + with_noise(np.zeros((1, 256)), 8, 1), [], "The columns of test have offsets"),
+        (lambda: NOISY + with_noise(np.zeros((256, 1)), 8, 1), [], "stripes along the rows of test, and they will"),
+        (lambda: NOISY + with_noise(np.zeros((1, 256)), 8, 1), [], "To remove them, use -c destripe"),
         (lambda: skimage.data.gravel(), [], "set noise.correlation to measure"),
         (lambda: noises.lagging(NOISY, 0.5), ["noise.correlation=none"], "Set noise.correlation to auto"),
         (lambda: scene() // 60, [], "No noise was found in test"),

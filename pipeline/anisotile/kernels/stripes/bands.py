@@ -89,14 +89,8 @@ def _merged(rises: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean of each two rows, and the inverse of its variance, to which their disagreement adds."""
     means, trust = np.empty((2, len(rises) // 2, rises.shape[1]))
     for y in range(len(means)):
-        a, b, of_a, of_b, mean, out = (
-            rises[2 * y],
-            rises[2 * y + 1],
-            weights[2 * y],
-            weights[2 * y + 1],
-            means[y],
-            trust[y],
-        )
+        a, b, of_a, of_b = rises[2 * y], rises[2 * y + 1], weights[2 * y], weights[2 * y + 1]
+        mean, out = means[y], trust[y]
         for x in range(len(a)):
             share = of_b[x] / (of_a[x] + of_b[x] + _TINY)
             mean[x] = a[x] + share * (b[x] - a[x])

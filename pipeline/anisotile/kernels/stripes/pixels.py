@@ -33,7 +33,10 @@ def transposed(plane: Array) -> Array:
 
 @inline
 def _mark_dead(marks: Array, rows: Array) -> None:
-    """Columns that never change, between two that change in most rows. Nodata never changes."""
+    """Columns that change at most where a dead row crosses, between two that change in most rows.
+
+    Nodata never changes, so a line of it is marked too.
+    """
     changes = np.zeros(len(marks), np.int32)
     for y in range(1, len(rows)):
         above, here = rows[y - 1], rows[y]
@@ -41,7 +44,7 @@ def _mark_dead(marks: Array, rows: Array) -> None:
             changes[x] += abs(here[x] - above[x]) > 0
     left = -1
     for x in range(len(marks) + 1):
-        if x == len(marks) or changes[x]:
+        if x == len(marks) or changes[x] > 2:
             lively = (left < 0 or 2 * changes[left] > len(rows)) and (x == len(marks) or 2 * changes[x] > len(rows))
             if lively and x - left - 1 <= min(_WIDEST, len(marks) - 1):
                 marks[left + 1 : x] = True
@@ -58,7 +61,8 @@ def _mark_lone(marks: Array, rows: Array) -> None:
             root = np.sqrt(abs((here[x] - left[x]) + (here[x] - right[x])))
             rough[x] += root if root == root else rough.dtype.type(0)
     for x in range(5, len(rough) - 5):
-        if rough[x] > max(rough[x - 1], rough[x + 1]):
+        # An edge bends two columns alike, and a line its own twice as much as each neighbour.
+        if rough[x] > 1.2 * max(rough[x - 1], rough[x + 1]):
             beside = max(rough[x - 5 : x - 1].sum(), rough[x + 2 : x + 6].sum())
             marks[x + 1] |= 4 * rough[x] > _LONE * beside > 0
 

@@ -81,7 +81,7 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
             yield Stripes(True, False, contrast, axis)
         slanted = np.stack([_slanted(bends, slope) for slope in _SLANTS])
         lines = slanted[np.argmax(_mean(np.square(slanted), 2), axis=0), np.arange(len(images))]
-        along, oblique = _typical(lines), sum(_typical(_slanted(bends, slope)) for slope in _OBLIQUE) / 2
+        along, oblique = _typical(lines), np.mean([_typical(_slanted(bends, slope)) for slope in _OBLIQUE], 0)
         filled = (oblique > 0) & (along > 0) & (np.isnan(lines).mean(1) < 0.5)
         if not len(usable := order[filled[order]]):
             return
@@ -123,7 +123,8 @@ def _length_and_kind(images: Values, width: int) -> tuple[int, bool]:
     votes = np.concatenate([_agreement(relative, lag) - _agreement(bends, lag) for lag in lags], axis=1)
     votes = _mean(votes, 1)
     votes = votes[~np.isnan(votes)]
-    evidence = votes.sum() / math.sqrt(width * np.square(votes).sum()) if votes.any() else 0.0
+    # On even ground the votes are tiny, and must not count however well they agree.
+    evidence = votes.sum() / math.sqrt(width * (np.square(votes) + 1e-4).sum()) if len(votes) else 0.0
     own = relative if evidence > 0 else bends
     shared = [_shared(own, lag) for lag in lags]
     length = next(
