@@ -21,8 +21,10 @@ Axis = Literal["x", "y"]
 _SLANTS, _OBLIQUE = (0, -0.03, 0.03, -0.07, 0.07), (-0.25, 0.25)
 #: The least `contrast` of stripes, in a large sample, and of a single faulty line.
 _STRIPED, _FAULTY = 1.25, 5.0
+#: The quantiles of the lines that stand for a usual one and a strong one.
+_USUAL, _STRONG = 0.4, 0.85
 #: The `sparsity` of a grid, and of sharp lines that run one way only. That of Gaussian stripes is 2.7.
-_GRID, _RULED = 3.5, 6.5
+_GRID, _RULED = 3.5, 7.0
 #: Stripes show after denoising from this share of the noise, and this share of the image's standard deviation.
 _OF_NOISE, _OF_SCENE = 0.4, 0.025
 
@@ -32,8 +34,8 @@ class Stripes(NamedTuple):
 
     #: Whether they would show in a denoised image.
     visible: bool
-    #: False for single faulty lines.
-    widespread: bool
+    #: The share of the lines that were seen to have them, which is 0 for single faulty lines.
+    share: float
     #: Their curvature, over that of an oblique mean.
     contrast: float
     axis: Axis
@@ -49,13 +51,14 @@ def stripe_options(
     """One channel's options of `destripe`, with each `auto` measured. `strips` reads long windows along x or y."""
     found = [one for one in find_stripes(windows()) if along in ("auto", "both", one.axis)]
     if not found and along not in ("auto", "none"):
-        found = [Stripes(True, True, 0, "x" if along == "x" else "y")]
+        found = [Stripes(True, 1, 0, "x" if along == "x" else "y")]
     measured = WHOLE_LINES, False
-    if found and found[0].widespread:
+    if found and found[0].share:
         measured = _length_and_kind(_upright(strips[found[0].axis](), found[0].axis), found[0].width)
     if along == "auto":
-        # Removing streaks takes some of the scene too, which faint ones do not repay.
-        axes = {one.axis for one in found if one.visible or measured[0] == WHOLE_LINES}
+        # A few dark lines that never fade are the scene's. Faint streaks do not repay what their removal takes from it.
+        lines = measured[0] == WHOLE_LINES
+        axes = {one.axis for one in found if (one.share != 1 - _STRONG if lines else one.visible)}
         along = "both" if len(axes) > 1 else axes.pop() if axes else "none"
     return along, measured[0] if length == "auto" else length, measured[1] if gains == "auto" else gains
 
@@ -78,24 +81,27 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
     for width in (1, 3):
         bends = _curvature(means, width)
         if width == 1 and (contrast := _worst_line(means, bends)) > _FAULTY:
-            yield Stripes(True, False, contrast, axis)
+            yield Stripes(True, 0, contrast, axis)
         slanted = np.stack([_slanted(bends, slope) for slope in _SLANTS])
         lines = slanted[np.argmax(_mean(np.square(slanted), 2), axis=0), np.arange(len(images))]
-        along, oblique = _typical(lines), np.mean([_typical(_slanted(bends, slope)) for slope in _OBLIQUE], 0)
-        filled = (oblique > 0) & (along > 0) & (np.isnan(lines).mean(1) < 0.5)
-        if not len(usable := order[filled[order]]):
+        oblique = [_slanted(bends, slope) for slope in _OBLIQUE]
+        if not len(usable := order[(np.isnan(lines).mean(1) < 0.5)[order]]):
             return
-        sparsity = float(np.median((_typical(slanted[0], 0.85) / along)[usable]))
+        sparsity = float(np.median((_typical(slanted[0], _STRONG) / _typical(lines))[usable]))
         if width == 1 and sparsity > _RULED:
             return
-        # Shadows show only where there is light, so the brighter half of the windows may decide alone.
-        for chosen in (usable, usable[len(usable) // 2 :]):
-            own, least = along[chosen], _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1]))
-            if (contrast := float(np.median(own / oblique[chosen]))) > least:
-                rest = np.diff(_curvature(images[chosen, 1:32:4], width), axis=1).reshape(len(chosen), -1)
-                bar = np.maximum(_OF_NOISE * _typical(rest) / math.sqrt(2), _OF_SCENE * width * np.nanstd(means))
-                visible = np.mean(own > np.maximum(bar, least * oblique[chosen])) > 0.5
-                yield Stripes(bool(visible), True, contrast, axis, width, sparsity)
+        # Lines that are far apart count only if they are dark, as shadows are and most roads are not.
+        dark = np.median((_mean(lines**3, 1) / _mean(lines**2, 1) ** 1.5)[usable]) > 0.3
+        rest = _typical(np.diff(_curvature(images[:, 1:32:4], width), axis=1).reshape(len(images), -1))
+        bar = np.maximum(_OF_NOISE * rest / math.sqrt(2), _OF_SCENE * width * np.nanstd(means))
+        for quantile in (_USUAL, _STRONG)[: 1 + int(dark and sparsity < _RULED)]:
+            along, beside = _typical(lines, quantile), np.mean([_typical(one, quantile) for one in oblique], 0)
+            # Shadows show only where there is light, so the brighter half of the windows may decide alone.
+            for chosen in (usable, usable[len(usable) // 2 :]):
+                least = _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1]))
+                if (contrast := float(np.median((along / beside)[chosen]))) > least:
+                    visible = np.mean((along > np.maximum(bar, least * beside))[chosen]) > 0.5
+                    yield Stripes(bool(visible), 1 - quantile, contrast, axis, width, sparsity)
 
 
 def _worst_line(means: Values, bends: Values) -> float:
@@ -173,7 +179,7 @@ def _slanted(bends: Values, slope: float) -> Values:
     return _mean(bends[:, np.arange(len(shifts))[:, None], columns], 1)
 
 
-def _typical(values: Values, quantile: float = 0.4) -> Values:
+def _typical(values: Values, quantile: float = _USUAL) -> Values:
     """A quantile of each row's magnitudes, or NaN if it has few."""
     ordered = np.sort(np.abs(values), axis=1)
     count = np.count_nonzero(~np.isnan(ordered), axis=1)
@@ -189,4 +195,4 @@ def _agreement(bends: Values, lag: int) -> Values:
 def _shared(bends: Values, lag: int) -> float:
     """A robust covariance of places that are so far apart on a line."""
     a, b = bends[:, lag:].reshape(1, -1), bends[:, :-lag].reshape(1, -1)
-    return float(_typical(a + b)[0] ** 2 - _typical(a - b)[0] ** 2)
+    return float(_typical(a + b, _STRONG)[0] ** 2 - _typical(a - b, _STRONG)[0] ** 2)
