@@ -33,6 +33,7 @@ def run(report: Report) -> None:
         report.heading("Streaks of 10 %: the share that is left after denoising")
         for name, group in groups.items():
             streaks(report, name, group, random)
+    light_sheet(report)
     speed(report, random)
 
 
@@ -48,6 +49,10 @@ def offsets(random: Generator, shape: tuple[int, ...], height: float) -> Pixels:
     """With a mean of 0 in each plane, since the mean is kept."""
     drawn = random.normal(0, height, shape)
     return (drawn - drawn.mean((-2, -1), keepdims=True)).astype(np.float32)
+
+
+def narrow_streaks(random: Generator, shape: tuple[int, ...]) -> Pixels:
+    return _gains(noises.field(random, shape, (100, 1)))
 
 
 def curtains(random: Generator, shape: tuple[int, ...]) -> Pixels:
@@ -137,7 +142,7 @@ def wavelet_fft(image: Pixels, level: int = 5, size: float = 1, logarithm: bool 
 
 
 def streaks(report: Report, name: str, group: list[Pixels], random: Generator) -> None:
-    for kind in (curtains, shadows):
+    for kind in (narrow_streaks, curtains, shadows):
         ours, peers = [], []
         for truth in group:
             image = noisy(truth * kind(random, truth.shape), random)
@@ -146,19 +151,29 @@ def streaks(report: Report, name: str, group: list[Pixels], random: Generator) -
             before = rms(anisotile.denoise(image) - truth)
             ours.append(rms(destriped(image) - truth) / before)
             peers.append(rms(anisotile.denoise(tuned) - truth) / before)
-        worst(report, f"{name}, {kind.__name__}", ours, 0.55)
+        worst(report, f"{name}, {kind.__name__.replace('_', ' ')}", ours, 0.55)
         worst(report, "the same, over what algotom's tuned wavelet-FFT leaves", list(np.divide(ours, peers)), 1)
 
 
+def light_sheet(report: Report) -> None:
+    def streakiness(image: Pixels) -> float:
+        rows = ndimage.uniform_filter1d(image, 64, 1)
+        return rms(rows - ndimage.gaussian_filter1d(rows, 4, 0))
+
+    if len(pair := samples.images("instruments/stripes/light_sheet*.tif")) == 2:
+        own, peer = (streakiness(one) / streakiness(pair[0]) for one in (destriped(pair[0]), pair[1]))
+        report.row("a real light sheet; the target is pystripe's result", own, at_most=round(peer, 3))
+
+
 def speed(report: Report, random: Generator) -> None:
-    report.heading("The CPU time of `method: destripe` on 2048² pixels, with its measuring")
-    scene = np.tile(30 + 255 * noises.cells(random, (512, 512)), (4, 4))
+    report.heading("The CPU time of `method: destripe` on 4096² pixels, with its measuring")
+    scene = np.tile(30 + 255 * noises.cells(random, (512, 512)), (8, 8))
     kinds = {
         "no stripes": scene,
-        "column offsets": scene + offsets(random, (1, 2048), SIGMA),
-        "row offsets": scene + offsets(random, (2048, 1), SIGMA),
-        "curtains": scene * curtains(random, scene.shape),
-        "shadows": scene * np.tile(shadows(random, (2048, 512)), 4),
+        "column offsets": scene + offsets(random, (1, 4096), SIGMA),
+        "row offsets": scene + offsets(random, (4096, 1), SIGMA),
+        "curtains": scene * np.tile(curtains(random, (4096, 512)), 8),
+        "shadows along the rows": scene * np.tile(shadows(random, (512, 512)).T, (8, 8)),
     }
     peer = _nanoseconds(wavelet_fft, noisy(scene, random))
     for kind, truth in kinds.items():

@@ -69,6 +69,7 @@ def wiener(narrow, wide, shorter, prior):
             excess = across((power - prior.margin * prior.widening**j * scene) * weight, radius) / across(
                 weight, radius
             )
+            excess = np.maximum(excess, power - prior.lone * prior.margin * prior.widening**j * scene)
             own = excess.clip(prior.least * own, (prior.least + 2 * 0.8**j) * own if j else None)
             stripes += band * own / (np.maximum(own + scene, prior.outlying * power) + _TINY)
             power = np.minimum(power, 3 * scene)

@@ -36,10 +36,12 @@ class Prior(NamedTuple):
     outlying: float
     #: How little a place with much power counts towards the stripes' power.
     damping: float
+    #: Beyond so many times the margin, the power of a single place counts as stripes.
+    lone: float
 
 
-_STREAKS = Prior(scene=0.15, margin=2.0, widening=1.9, least=0.2, outlying=0.1, damping=0.09)
-_LINES = Prior(scene=1.2, margin=20.0, widening=1.8, least=0.45, outlying=0.23, damping=0.3)
+_STREAKS = Prior(scene=0.24, margin=2.0, widening=1.9, least=0.23, outlying=0.08, damping=0.035, lone=25.0)
+_LINES = Prior(scene=1.2, margin=20.0, widening=1.8, least=0.45, outlying=0.23, damping=0.3, lone=1e30)
 
 
 @inline
@@ -185,7 +187,8 @@ def _wiener(narrow: Array, wide: Array, shorter: Array, bands: int, prior: Prior
                     excess[x] = (power[x] - margin * scale * seen[x]) * weight[x]
                 above, below = _across(excess, radius), _across(weight, radius)
                 for x in range(width):
-                    own = max(above[x] / below[x], prior.least * finer[x])
+                    alone = power[x] - prior.lone * margin * scale * seen[x]
+                    own = max(above[x] / below[x], alone, prior.least * finer[x])
                     finer[x] = min(own, (prior.least + most) * finer[x]) if j else own
                 for x in range(width):
                     out[x] += band[x] * finer[x] / (max(finer[x] + scale * seen[x], prior.outlying * power[x]) + _TINY)
