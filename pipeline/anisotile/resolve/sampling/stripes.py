@@ -20,7 +20,7 @@ Axis = Literal["x", "y"]
 #: The slopes that stripes may have, and two that they may not.
 _SLANTS, _OBLIQUE = (0, -0.03, 0.03, -0.07, 0.07), (-0.25, 0.25)
 #: The least `contrast` of stripes, in a large sample, and of a single faulty line.
-_STRIPED, _FAULTY = 1.25, 5.0
+_STRIPED, _FAULTY = 1.25, 10.0
 #: The quantiles of the lines that stand for a usual one and a strong one.
 _USUAL, _STRONG = 0.4, 0.85
 #: The `sparsity` of a grid, and of sharp lines that run one way only. That of Gaussian stripes is 2.7.
@@ -90,18 +90,19 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
         sparsity = float(np.median((_typical(slanted[0], _STRONG) / _typical(lines))[usable]))
         if width == 1 and sparsity > _RULED:
             return
-        # Lines that are far apart count only if they are dark, as shadows are and most roads are not.
-        dark = np.median((_mean(lines**3, 1) / _mean(lines**2, 1) ** 1.5)[usable]) > 0.3
         rest = _typical(np.diff(_curvature(images[:, 1:32:4], width), axis=1).reshape(len(images), -1))
         bar = np.maximum(_OF_NOISE * rest / math.sqrt(2), _OF_SCENE * width * np.nanstd(means))
-        for quantile in (_USUAL, _STRONG)[: 1 + int(dark and sparsity < _RULED)]:
+        # Shadows show only where there is light, so the brighter half of the windows may decide alone.
+        trials = [(_USUAL, usable, 0.5), (_USUAL, usable[len(usable) // 2 :], 0.5)]
+        # Lines that are far apart count only if they are dark, as shadows are, and all over a large sample.
+        skew = np.median((_mean(lines**3, 1) / _mean(lines**2, 1) ** 1.5)[usable])
+        trials += [(_STRONG, usable, 0.7)] * bool(skew > 0.3 and sparsity < _RULED and len(usable) > 8)
+        for quantile, chosen, majority in trials:
             along, beside = _typical(lines, quantile), np.mean([_typical(one, quantile) for one in oblique], 0)
-            # Shadows show only where there is light, so the brighter half of the windows may decide alone.
-            for chosen in (usable, usable[len(usable) // 2 :]):
-                least = _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1]))
-                if (contrast := float(np.median((along / beside)[chosen]))) > least:
-                    visible = np.mean((along > np.maximum(bar, least * beside))[chosen]) > 0.5
-                    yield Stripes(bool(visible), 1 - quantile, contrast, axis, width, sparsity)
+            least = _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1]))
+            if (contrast := float(np.median((along / beside)[chosen]))) > least:
+                visible = np.mean((along > np.maximum(bar, least * beside))[chosen]) > majority
+                yield Stripes(bool(visible), 1 - quantile, contrast, axis, width, sparsity)
 
 
 def _worst_line(means: Values, bends: Values) -> float:
