@@ -126,7 +126,10 @@ def cube(report: Report, landsat: list[Pixels], random: Generator) -> None:
     striped = image + offsets(random, (100, 1, 256), SIGMA)
     striped[..., 101] = 0
     clean, result, plain = (
-        rms(anisotile.diffuse(one, config=anisotile.load_config(preset, {"image.channels": "joint"}), axes="SYX") - truth)
+        rms(
+            anisotile.diffuse(one, config=anisotile.load_config(preset, {"image.channels": "joint"}), axes="SYX")
+            - truth
+        )
         for one, preset in ((image, "denoise"), (striped, "destripe"), (striped, "denoise"))
     )
     what = "100 bands, each with column offsets of 1 σ, and a dead column"

@@ -129,6 +129,20 @@ def test_a_wild_line_is_replaced_but_a_road_and_saturation_stay():
     assert np.median(abs(error[:, 200])) < 6
 
 
+def test_the_bands_of_a_cube_help_each_other_and_tiles_still_agree():
+    ground, random = (
+        specimen((64, 640))[0] + 30 * noises.field(np.random.default_rng(0), (64, 640), 12),
+        np.random.default_rng(1),
+    )
+    truth = with_holes(ground + random.normal(0, 2, (24, 64, 640))).astype(np.float32)
+    cube, program = truth + random.normal(0, 5, (24, 1, 640)).astype(np.float32), Program((stage(),), coupled=True)
+    together, alone = (advance(cube, stage(), coupled=coupled) for coupled in (True, False))
+    assert np.nanstd(together - truth) < 0.8 * np.nanstd(alone - truth)
+    part = program.advance(cube[..., 40:594], range(24), range(1), np.s_[0:64, 272:282], True, (), (0, 40))
+    assert_array_equal(part, together[..., 312:322])
+    assert peak_bytes(advance, cube, stage("both")) <= program.scratch_bytes(range(1), cube.shape, 4)
+
+
 def test_a_map_blends_the_result():
     plane = sum(specimen())[None]
     weights = some_weights(plane)

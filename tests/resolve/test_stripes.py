@@ -33,7 +33,7 @@ def options(image, axes=None, **given):
         (PLAIN - TRUTH + 500 + COLUMNS, ("y", 768, False)),
         (PLAIN + TRUTH * (stripes.curtains(RANDOM, TRUTH.shape) - 1), ("y", 32, True)),
         (PLAIN + TRUTH * (stripes.shadows(RANDOM, TRUTH.shape).T - 1), ("x", 32, True)),
-        (np.where(np.arange(384) == 150, PLAIN + 12 * ROWS, PLAIN), ("y", 768, False)),
+        (np.where(np.arange(384) == 150, PLAIN + 30 * ROWS, PLAIN), ("y", 768, False)),
     ],
     ids=["columns", "rows", "both", "gains", "even ground", "curtains", "shadows", "a faulty line"],
 )

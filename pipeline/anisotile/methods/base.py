@@ -196,6 +196,8 @@ class Method(Settings):
     stabilises: ClassVar[bool] = False
     #: Whether coupled channels have anything to share. If not, it is given one channel at a time.
     couples: ClassVar[bool] = True
+    #: Whether it is given all the channels at once wherever a tile holds them all, as it does if they are joint.
+    pools: ClassVar[bool] = False
     removes_stripes: ClassVar[bool] = False
     keeps_mean: ClassVar[bool] = True
     keeps_range: ClassVar[bool] = True

@@ -1,6 +1,8 @@
 """Removal of stripes, streaks and dead lines, which a denoiser keeps as detail."""
 
 import math
+from collections import defaultdict
+from itertools import product
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -16,6 +18,8 @@ Length = Annotated[int, Field(ge=32, le=16384)]
 WHOLE_LINES = 768
 #: The rows of the kernel's longest block, and how far it looks across the stripes.
 _BLOCK, _ACROSS = 64, 272
+#: So many neighbouring bands of a cube show much the same scene. A cube has at least twice as many.
+_GROUP = 12
 
 
 class Destripe(Method):
@@ -25,6 +29,7 @@ class Destripe(Method):
     title: ClassVar[str] = "the removal of stripes by a locally adaptive Wiener filter"
     timed: ClassVar[bool] = False
     couples: ClassVar[bool] = False
+    pools: ClassVar[bool] = True
     removes_stripes: ClassVar[bool] = True
     keeps_mean: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
@@ -68,49 +73,58 @@ class Destripe(Method):
         return 4 + 18 * (self._striped("y") + self._striped("x"))
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
-        # The result; then copies of one plane, and the float64 means of its rows, with their mirrored rim.
-        padded = (shape[-2] + 200) * (shape[-1] + 200)
-        return (math.prod(shape) + 5 * math.prod(shape[-2:])) * itemsize + 20 * padded + (1 << 16)
+        # The result; then copies of a group's planes, and the float64 means of their rows, with their mirrored rims.
+        group, padded = _GROUP if shape[0] >= 2 * _GROUP else 1, (shape[-2] + 200) * (shape[-1] + 200)
+        return (math.prod(shape) + 6 * group * math.prod(shape[-2:])) * itemsize + (22 + 2 * group) * padded
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         *depth, rows, columns = tile.keep
-        result = np.empty([1, *(part.stop - part.start for part in tile.keep)], tile.values.dtype)
-        for index in np.ndindex(result.shape[1:-2]):
+        result = np.empty([len(tile.channels), *(part.stop - part.start for part in tile.keep)], tile.values.dtype)
+        groups = defaultdict(list)
+        for i, channel in enumerate(tile.channels):
+            options = tuple(of_channel(value, channel) for _, value in self)
+            groups[i // _GROUP if len(tile.channels) >= 2 * _GROUP else i, options].append(i)
+        for ((_, options), members), index in product(groups.items(), np.ndindex(result.shape[1:-2])):
             place = tuple(part.start + i for part, i in zip(depth, index, strict=True))
-            plane = tile.values[0, *place]
+            planes = before = [tile.values[i, *place] for i in members]
             for _ in steps:
-                before, plane = plane, self._step(plane, tile)
-                if tile.holes and plane is not before:
-                    plane[np.isnan(before)] = np.nan
+                planes = _step(planes, tile.origin[-2:], *options)
+            for i, old, new in zip(members, before, planes, strict=True):
+                out, kept = result[i, *index], old[rows, columns]
+                out[...] = np.where(np.isnan(kept), kept, new[rows, columns]) if tile.holes else new[rows, columns]
                 if tile.weights is not None:
-                    plane = plane * tile.weights[place] + before * (1 - tile.weights[place])
-            result[0, *index] = plane[rows, columns]
+                    weights = tile.weights[place][rows, columns]
+                    out[...] = out * weights + kept * (1 - weights)
         return result
 
     def _striped(self, axis: str) -> bool:
         return bool({axis, "both"} & set(np.ravel(self.along)))
 
-    def _step(self, plane: Floats, tile: Tile) -> Floats:
-        """Both directions are measured on the input, so that their reaches do not add up."""
-        from anisotile.kernels.stripes import bands, pixels
 
-        along, length, gains = (of_channel(value, tile.channels[0]) for _, value in self)
-        result = plane
-        for axis, origin in zip("yx", tile.origin[-2:], strict=True):
-            upright = np.copy if axis == "y" else pixels.transposed
-            source, phase, striped = upright(plane), origin % _BLOCK, along in (axis, "both")
-            marks = pixels.faulty_columns(source, phase, striped)
-            if not (striped or marks.any()):
-                continue
-            target = source.copy() if result is plane else upright(result)
-            if striped:
-                pixels.fill_columns(source, marks, phase)
+def _step(planes: list[Floats], origin: tuple[int, ...], along: str, length: int, gains: bool) -> list[Floats]:
+    """Both directions are measured on the input, so that their reaches do not add up."""
+    from anisotile.kernels.stripes import bands, pixels
+
+    results = list(planes)
+    for axis, start in zip("yx", origin, strict=True):
+        upright = np.copy if axis == "y" else pixels.transposed
+        sources, phase, striped = [upright(plane) for plane in planes], start % _BLOCK, along in (axis, "both")
+        marks = [pixels.faulty_columns(source, phase, striped) for source in sources]
+        if not (striped or np.any(marks)):
+            continue
+        targets = [
+            own.copy() if now is old else upright(now) for own, now, old in zip(sources, results, planes, strict=True)
+        ]
+        if striped:
+            for source, faulty in zip(sources, marks, strict=True):
+                pixels.fill_columns(source, faulty, phase)
                 pixels.hide_clipped(source)
-                change = bands.correction(source, phase, length, _radius(length), gains)
-                pixels.correct(target, source, change, phase, gains)
-            pixels.fill_columns(target, marks, phase)
-            result = target if axis == "y" else pixels.transposed(target)
-        return result
+            for i, change in enumerate(bands.corrections(sources, phase, length, _radius(length), gains)):
+                pixels.correct(targets[i], sources[i], change, phase, gains)
+        for target, faulty in zip(targets, marks, strict=True):
+            pixels.fill_columns(target, faulty, phase)
+        results = targets if axis == "y" else [pixels.transposed(target) for target in targets]
+    return results
 
 
 def _radius(length: int) -> int:

@@ -107,7 +107,7 @@ class Program:
         """An upper bound on what `advance` allocates, result included, for values of this shape."""
         group = shape if self.coupled else (1, *shape[1:])
         needs = [
-            _stage_bytes(stage, group, itemsize) + joint_bytes(stage, shape, itemsize)
+            _stage_bytes(stage, shape if stage.method.pools else group, itemsize) + joint_bytes(stage, shape, itemsize)
             for _, stage, _ in self.parts(steps)
         ]
         # The gathered channels, the stage before, and the intensities.
@@ -154,7 +154,8 @@ class Program:
             return advance_jointly(tile, stage, stage.components, lambda part: _with_derived(part, stage, steps))
         # K = 0 leaves a channel as it is.
         live = [i for i, channel in enumerate(tile.channels) if not stage.k or stage.k[channel] > 0]
-        groups = [live] if self.coupled and stage.method.couples and live else [[i] for i in live]
+        at_once = (self.coupled and stage.method.couples) or (stage.method.pools and self.together)
+        groups = [live] if at_once and live else [[i] for i in live]
         if len(groups) == 1 and len(live) == len(tile.channels):
             return stage.method.advance(_with_derived(tile, stage, steps), stage, steps)
         result = tile.values[:, *tile.keep].copy()

@@ -6,6 +6,7 @@ widths from 1 to 64 pixels. A band's power at a length too short for stripes pre
 length. What exceeds that is the stripes' power, and the two give a Wiener gain.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -211,9 +212,28 @@ def _invert(logs: Array) -> None:
             row[x] = min(max(0.5 * variance[x] - row[x], -2.0), 2.0)
 
 
-def correction(plane: Array, phase: int, length: int, radius: int, multiplicative: bool) -> Array:
-    """What to add to each `2 * ROWS` rows, or to multiply them by. The window has `radius` blocks on either side."""
-    means = _mirrored_means(plane, phase, multiplicative)
+def corrections(planes: list[Array], phase: int, length: int, radius: int, multiplicative: bool) -> Iterator[Array]:
+    """For each of like planes: what to add to each `2 * ROWS` rows, or to multiply them by.
+
+    The window has `radius` blocks on either side. The planes' mean has less of the stripes than each, and a plane's
+    difference from it has less of the scene, so the two are searched apart.
+    """
+    each, shared = [_mirrored_means(plane, phase, multiplicative) for plane in planes], None
+    if len(each) > 1:
+        with np.errstate(all="ignore"):
+            mean = sum(np.nan_to_num(means) for means in each) / sum(means == means for means in each)
+            each = [np.subtract(means, mean, out=means) for means in each]
+        shared = _stripes(mean, length, radius)
+    for means in each:
+        stripes = _stripes(means, length, radius)
+        if shared is not None:
+            stripes += shared
+        if multiplicative:
+            _invert(stripes)
+        yield exp_transform(stripes) if multiplicative else np.negative(stripes, out=stripes)
+
+
+def _stripes(means: Array, length: int, radius: int) -> Array:
     narrow, narrow_whole, flips, known = _details(means, ROWS, 1, radius)
     # Over a wider step, the ground on either side of a cell can be compared directly.
     wide, wide_whole, _, _ = _details(0.5 * (means[::2] + means[1::2]), 2 * ROWS, 8, radius)
@@ -234,10 +254,7 @@ def correction(plane: Array, phase: int, length: int, radius: int, multiplicativ
     for rows in reversed(shorter):
         _add_enlarged(narrow[rows], stripes, 1.0)
         stripes = narrow[rows]
-    if not multiplicative:
-        return np.negative(stripes, out=stripes)
-    _invert(stripes)
-    return exp_transform(stripes)
+    return stripes
 
 
 def _mirrored_means(plane: Array, phase: int, logarithm: bool) -> Array:
