@@ -90,8 +90,6 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
         sparsity = float(np.median((_typical(slanted[0], _STRONG) / _typical(lines))[usable]))
         if width == 1 and sparsity > _RULED:
             return
-        rest = _typical(np.diff(_curvature(images[:, 1:32:4], width), axis=1).reshape(len(images), -1))
-        bar = np.maximum(_OF_NOISE * rest / math.sqrt(2), _OF_SCENE * width * np.nanstd(means))
         # Shadows show only where there is light, so the brighter half of the windows may decide alone.
         trials = [(_USUAL, usable, 0.5), (_USUAL, usable[len(usable) // 2 :], 0.5)]
         # Lines that are far apart count only if they are dark, as shadows are, and all over a large sample.
@@ -101,6 +99,8 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
             along, beside = _typical(lines, quantile), np.mean([_typical(one, quantile) for one in oblique], 0)
             least = _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1]))
             if (contrast := float(np.median((along / beside)[chosen]))) > least:
+                rest = np.diff(_curvature(images[:, 1:32:4], width), axis=1).reshape(len(images), -1) / math.sqrt(2)
+                bar = np.maximum(_OF_NOISE * _typical(rest, quantile), _OF_SCENE * width * np.nanstd(means))
                 visible = np.mean((along > np.maximum(bar, least * beside))[chosen]) > majority
                 yield Stripes(bool(visible), 1 - quantile, contrast, axis, width, sparsity)
 
@@ -110,7 +110,9 @@ def _worst_line(means: Values, bends: Values) -> float:
 
     That of a thin road is steady, or else the road itself is steadier than the ground. A dead line is constant.
     """
-    wavering, own = np.median(np.abs(bends - np.median(bends, 1, keepdims=True)), 1), np.std(means - means[:, :1], 1)
+    middle = bends.shape[1] // 2
+    wavering = np.sort(np.abs(bends - np.sort(bends, 1)[:, middle, None]), 1)[:, middle]
+    own = np.std(means - means[:, :1], 1)
     near, own = sliding_window_view(wavering, 9, 1), sliding_window_view(own[:, 4:-4], 3, 1)
     ratios = near[..., 4] / near[..., [0, 1, 2, 6, 7, 8]].max(2)
     single = np.isfinite(ratios) & (near[..., 4] > 1.5 * near[..., [3, 5]].max(2))
@@ -150,8 +152,9 @@ def _upright(windows: Values, axis: Axis) -> Values:
 
 def _mean(values: Values, axis: int) -> Values:
     """`np.nanmean`, but with no warning, and fast where there is no NaN."""
-    if not (missing := np.isnan(values)).any():
-        return values.mean(axis)
+    if not np.isnan(plain := values.mean(axis)).any():
+        return plain
+    missing = np.isnan(values)
     count = values.shape[axis] - missing.sum(axis)
     return np.where(missing, 0, values).sum(axis) / np.where(count, count, np.nan)
 
@@ -176,8 +179,9 @@ def _curvature(values: Values, width: int) -> Values:
 def _slanted(bends: Values, slope: float) -> Values:
     """(image, line): the means along lines of this slope, from means of four rows."""
     shifts = np.rint(4 * slope * np.arange(bends.shape[1])).astype(int)
-    columns = (np.arange(bends.shape[2]) + shifts[:, None]) % bends.shape[2]
-    return _mean(bends[:, np.arange(len(shifts))[:, None], columns], 1)
+    width = bends.shape[2]
+    rows = sliding_window_view(np.concatenate([bends, bends], 2), width, 2)
+    return _mean(rows[:, np.arange(len(shifts)), shifts % width], 1)
 
 
 def _typical(values: Values, quantile: float = _USUAL) -> Values:
