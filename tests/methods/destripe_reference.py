@@ -86,6 +86,7 @@ def reference(plane, length, multiplicative):
     padded = np.pad(plane.astype(float), ((0, -len(plane) % 64), (0, 0)), constant_values=np.nan)
     with warnings.catch_warnings(action="ignore"):
         means = np.pad(np.nanmean(padded.reshape(-1, 4, plane.shape[1]), 1), ((0, 0), (_RIM, _RIM)), "symmetric")
+    light = np.nan_to_num(means[::2] + means[1::2], nan=_TINY)
     means, radius = np.log(means) if multiplicative else means, max(length // 128, 3)
     (narrow, weight), (wide, _) = details(means, 4, 1, radius), details((means[::2] + means[1::2]) / 2, 8, 8, radius)
     parts, power = [], wiener(narrow[4], narrow[4], [], _STREAKS)[1].repeat(2, 1)
@@ -103,6 +104,9 @@ def reference(plane, length, multiplicative):
     stripes = parts.pop() + wiener(*whole, along(scene, known, np.ones(2 * radius - 3)) / blocks, prior)[0]
     while parts:
         stripes = parts.pop() + enlarged(stripes)
-    change = np.exp(across(stripes**2, 13) / 2 - stripes) if multiplicative else -stripes
+    change, near = -stripes, 13 if length > 256 else 40
+    if multiplicative:
+        change = np.exp(-stripes - across(stripes, near) * (length > 256))
+        change *= across(light, near) / across(light * np.exp(-stripes), near)
     change = enlarged(change[:, _RIM:-_RIM], 8)[: len(plane)]
     return plane * change if multiplicative else plane + change

@@ -75,7 +75,7 @@ class Destripe(Method):
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
         # The result; then copies of a group's planes, and the float64 means of their rows, with their mirrored rims.
         group, padded = _GROUP if shape[0] >= 2 * _GROUP else 1, (shape[-2] + 200) * (shape[-1] + 200)
-        return (math.prod(shape) + 6 * group * math.prod(shape[-2:])) * itemsize + (22 + 2 * group) * padded
+        return (math.prod(shape) + 6 * group * math.prod(shape[-2:])) * itemsize + (22 + 4 * group) * padded
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         *depth, rows, columns = tile.keep

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from anisotile.kernels.filters.scales import exp_transform, log_transform
+from anisotile.kernels.filters.scales import log_transform
+from anisotile.kernels.simd.arithmetic import LOG2_E, exp2
 from anisotile.kernels.simd.jit import inline, kernel
 from anisotile.kernels.simd.vectors import Array
 from anisotile.kernels.stripes.pixels import BLOCK, ROWS, take_means
@@ -203,13 +204,22 @@ def _wiener(narrow: Array, wide: Array, shorter: Array, bands: int, prior: Prior
 
 
 @kernel
-def _invert(logs: Array) -> None:
-    """Turn the logarithms of gains into those of the factors that undo them and keep the mean."""
+def _invert(logs: Array, light: Array, lines: bool) -> None:
+    """Turn the logarithms of gains into the factors that undo them, and that keep the local mean of `light`.
+
+    Whole lines are known well enough that their own local mean is undone too.
+    """
+    before, after, radius = np.empty(logs.shape[1]), np.empty(logs.shape[1]), 13 if lines else 40
     for y in range(len(logs)):
-        row = logs[y]
-        variance = _across(row * row, 13)
+        row, upper, lower = logs[y], light[2 * y], light[2 * y + 1]
+        drift = _across(row, radius) if lines else np.zeros(len(row))
         for x in range(len(row)):
-            row[x] = min(max(0.5 * variance[x] - row[x], -2.0), 2.0)
+            row[x] = exp2(min(max(row[x], -2.0), 2.0), -LOG2_E)
+            before[x] = upper[x] + lower[x] if upper[x] + lower[x] > 0 else _TINY
+            after[x] = before[x] * row[x]
+        old, new = _across(before, radius), _across(after, radius)
+        for x in range(len(row)):
+            row[x] *= old[x] / new[x] * exp2(min(max(drift[x], -2.0), 2.0), -LOG2_E)
 
 
 def corrections(planes: list[Array], phase: int, length: int, radius: int, multiplicative: bool) -> Iterator[Array]:
@@ -218,19 +228,22 @@ def corrections(planes: list[Array], phase: int, length: int, radius: int, multi
     The window has `radius` blocks on either side. The planes' mean has less of the stripes than each, and a plane's
     difference from it has less of the scene, so the two are searched apart.
     """
-    each, shared = [_mirrored_means(plane, phase, multiplicative) for plane in planes], None
+    lights, shared = [_mirrored_means(plane, phase) for plane in planes], None
+    for light in lights * multiplicative:
+        light[light <= 0] = np.nan
+    each = [log_transform(light) for light in lights] if multiplicative else lights
     if len(each) > 1:
         with np.errstate(all="ignore"):
             mean = sum(np.nan_to_num(means) for means in each) / sum(means == means for means in each)
             each = [np.subtract(means, mean, out=means) for means in each]
         shared = _stripes(mean, length, radius)
-    for means in each:
+    for means, light in zip(each, lights, strict=True):
         stripes = _stripes(means, length, radius)
         if shared is not None:
             stripes += shared
         if multiplicative:
-            _invert(stripes)
-        yield exp_transform(stripes) if multiplicative else np.negative(stripes, out=stripes)
+            _invert(stripes, light, length > 4 * BLOCK)
+        yield stripes if multiplicative else np.negative(stripes, out=stripes)
 
 
 def _stripes(means: Array, length: int, radius: int) -> Array:
@@ -257,16 +270,13 @@ def _stripes(means: Array, length: int, radius: int) -> Array:
     return stripes
 
 
-def _mirrored_means(plane: Array, phase: int, logarithm: bool) -> Array:
+def _mirrored_means(plane: Array, phase: int) -> Array:
     """The means of each `ROWS` rows, over whole blocks, with a mirrored rim on either side."""
     width = plane.shape[1]
     means = np.zeros((-(-(phase + len(plane)) // BLOCK) * (BLOCK // ROWS), width + 2 * _RIM))
     take_means(plane, phase, means, _RIM)
     columns = np.pad(np.arange(width) + _RIM, _RIM, "symmetric")
     means[:, :_RIM], means[:, -_RIM:] = means[:, columns[:_RIM]], means[:, columns[-_RIM:]]
-    if logarithm:
-        means[means <= 0] = np.nan
-        log_transform(means, means)
     return means
 
 
