@@ -26,7 +26,7 @@ _USUAL, _STRONG = 0.4, 0.85
 #: The `sparsity` of a grid, and of sharp lines that run one way only. That of Gaussian stripes is 2.7.
 _GRID, _RULED = 3.5, 7.0
 #: Stripes show after denoising from this share of the noise, and this share of the image's standard deviation.
-_OF_NOISE, _OF_SCENE = 0.4, 0.025
+_OF_NOISE, _OF_SCENE = 0.5, 0.025
 
 
 class Stripes(NamedTuple):
@@ -100,7 +100,7 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
             least = _STRIPED + 8 * math.sqrt(width / (len(chosen) * lines.shape[1]))
             if (contrast := float(np.median((along / beside)[chosen]))) > least:
                 rest = np.diff(_curvature(images[:, 1:32:4], width), axis=1).reshape(len(images), -1) / math.sqrt(2)
-                bar = np.maximum(_OF_NOISE * _typical(rest, quantile), _OF_SCENE * width * np.nanstd(means))
+                bar = np.maximum(_OF_NOISE * _typical(rest), _OF_SCENE * width * np.nanstd(means))
                 visible = np.mean((along > np.maximum(bar, least * beside))[chosen]) > majority
                 yield Stripes(bool(visible), 1 - quantile, contrast, axis, width, sparsity)
 
