@@ -110,8 +110,7 @@ def _worst_line(means: Values, bends: Values) -> float:
 
     That of a thin road is steady, or else the road itself is steadier than the ground. A dead line is constant.
     """
-    middle = bends.shape[1] // 2
-    wavering = np.sort(np.abs(bends - np.sort(bends, 1)[:, middle, None]), 1)[:, middle]
+    wavering = np.median(np.abs(bends - np.median(bends, 1, keepdims=True)), 1)
     own = np.std(means - means[:, :1], 1)
     near, own = sliding_window_view(wavering, 9, 1), sliding_window_view(own[:, 4:-4], 3, 1)
     ratios = near[..., 4] / near[..., [0, 1, 2, 6, 7, 8]].max(2)
