@@ -168,6 +168,9 @@ class Measurements(Protocol):
     def estimates_noise(self) -> bool:
         """Whether any of the noise is described by a profile, or is left for the estimator to measure."""
 
+    def stripes(self, along: Any, length: Any, multiplicative: Any) -> tuple[Any, ...]:
+        """These options of `destripe`, with each `auto` measured."""
+
 
 class Method(Settings):
     """A diffusion method. Its pydantic fields are its options in the config; the rest are facts about it."""
@@ -193,6 +196,9 @@ class Method(Settings):
     stabilises: ClassVar[bool] = False
     #: Whether coupled channels have anything to share. If not, it is given one channel at a time.
     couples: ClassVar[bool] = True
+    #: Whether it is given all the channels at once wherever a tile holds them all, as it does if they are joint.
+    pools: ClassVar[bool] = False
+    removes_stripes: ClassVar[bool] = False
     keeps_mean: ClassVar[bool] = True
     keeps_range: ClassVar[bool] = True
 
@@ -202,6 +208,10 @@ class Method(Settings):
     def measured(self, image: Measurements) -> Self:
         """Return a copy in which every `auto` option, but for the threshold, is a number."""
         return self
+
+    def options_in_words(self) -> str:
+        """What a run says of its measured options, if anything."""
+        return ""
 
     def noise_model(self) -> NoiseModel | None:
         """The noise that the method's options assume, whatever `noise.model` says."""
