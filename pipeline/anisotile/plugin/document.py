@@ -10,7 +10,6 @@ import numpy as np
 
 from anisotile import formats, storage
 from anisotile.api.meaning import with_meaning
-from anisotile.api.netcdf import open_input
 from anisotile.api.settings import read_config
 from anisotile.config.axes import checked_axes
 from anisotile.config.schema import Config, Execution
@@ -24,6 +23,7 @@ from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.resolve.rounding import notice_rounding
 from anisotile.resolve.sampling.memo import Memo
+from anisotile.runs.listing import lone_item
 from anisotile.runtime.resources import memory_budget
 from anisotile.storage.location import Location
 
@@ -46,7 +46,8 @@ class Document:
         path = path if storage.is_remote(path) else os.path.abspath(os.path.expanduser(path))
         settings = ({"image.stack": "T"} if formats.list_inputs(path) else {}) | (settings or {})
         # NetCDF keeps the order of its rows in a .nc. Once its variable is named, it does in any output.
-        image, config = open_input(path, read_config({}, [settings]), "result.nc")
+        item = lone_item(path, read_config({}, [settings]), "result.nc")
+        image, config = item.open(), item.config
         named = {} if config.image.series is None else {"image.series": config.image.series}
         return cls(image, path, settings | named)
 
