@@ -172,6 +172,10 @@ class Image(ABC):
         """
         return None if self.run_mask is None else self.run_mask.read(region)
 
+    def underlying(self) -> "Image":
+        """The image that `read` reads the same region of, if this one only converts its pixels."""
+        return self
+
     def stored_regions(self) -> list[Region] | None:
         """Regions outside which every pixel is the fill value. None if the format cannot list them cheaply."""
         return None

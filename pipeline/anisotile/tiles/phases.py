@@ -170,7 +170,7 @@ class CopyPhase(Phase):
             store(tile, source.read(tile), source.read_mask(tile), reading, source)
 
     def sources(self, region: Region) -> list[tuple[object, Region]]:
-        return [(self.source, region)]
+        return [(self.source.underlying(), region)]
 
     def inputs(self, area: Region) -> list[Input]:
         return [(self.source, area, True)] if self.of_input else []

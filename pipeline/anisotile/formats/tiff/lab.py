@@ -36,6 +36,9 @@ class StoredLab(Image):
     def __init__(self, level: Image) -> None:
         self.level, self.info = level, level.info
 
+    def underlying(self) -> Image:
+        return self.level
+
     def read(self, region: Region) -> NDArray[Any]:
         pixels = self.level.read(region).copy()
         flip_signs(pixels, region, self.info)
