@@ -61,7 +61,9 @@ def test_an_input_that_is_moved_or_replaced_fails_the_run(name, replaced, on_the
 def test_an_input_that_is_rewritten_with_its_old_size_and_time_fails_the_run():
     def accident():
         before = os.stat("in.tif")
-        write("in.tif", seed=1)
+        # Never shorter, since a worker may be reading it.
+        with open("in.tif", "r+b") as file:
+            file.write(Path(write("other.tif", seed=1)).read_bytes())
         os.utime("in.tif", ns=(before.st_atime_ns, before.st_mtime_ns))
 
     with pytest.raises(RunError, match="other pixels"):

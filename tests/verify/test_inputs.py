@@ -68,7 +68,7 @@ def test_tiles_are_computed_with_the_recorded_series_region_map_mask_and_type():
 
     np.save("map.npy", noise((400, 500), seed=3))
     assert outcome(report := anisotile.verify("out.zarr", "in.tif")) == (False, True, 4, 4)
-    assert "a map or mask" in report["notes"][0]
+    assert "a map, mask or calibration frame" in report["notes"][0]
     for name in ("map.npy", "mask.npy"):
         os.unlink(name)
         assert outcome(report := anisotile.verify("out.zarr", "in.tif")) == (True, True, 0, 0)

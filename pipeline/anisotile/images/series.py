@@ -4,6 +4,7 @@ import difflib
 import os
 import threading
 import uuid
+import weakref
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -98,26 +99,35 @@ class SharedWork:
     A process keeps that for the files that it has used last, since it may hold a file open, and a folder has many.
     """
 
-    _recent: ClassVar[OrderedDict[str, tuple[Any, dict[Hashable, Any]]]] = OrderedDict()
-    _lock = threading.Lock()
+    _received: ClassVar[OrderedDict[str, "SharedWork"]] = OrderedDict()
+    _recent: ClassVar[OrderedDict[str, "weakref.ref[SharedWork]"]] = OrderedDict()
+    _listing = threading.Lock()
 
-    def __init__(self) -> None:
-        self._token = uuid.uuid4().hex
+    def __init__(self, token: str | None = None) -> None:
+        self._token = token or uuid.uuid4().hex
+        self._lock = threading.RLock()
+        self._results: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SharedWork._receive, (self._token,)
+
+    @classmethod
+    def _receive(cls, token: str) -> "SharedWork":
+        with cls._listing:
+            shared = cls._received[token] = cls._received.pop(token, None) or SharedWork(token)
+            if len(cls._received) > 2:
+                cls._received.popitem(last=False)
+        return shared
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        with self._listing:
+            self._recent.pop(self._token, None)
+            self._recent[self._token] = weakref.ref(self)
+            if len(self._recent) > _KEPT_FILES and (oldest := self._recent.popitem(last=False)[1]()):
+                oldest._results = {}
         with self._lock:
-            lock, results = self._recent.setdefault(self._token, (threading.RLock(), {}))
-            self._recent.move_to_end(self._token)
-            if len(self._recent) > _KEPT_FILES:
-                self._recent.popitem(last=False)
-        with lock:
+            results = self._results
             if key not in results:
                 results[key] = make()
             result: T = results[key]
             return result
-
-    @classmethod
-    def forget(cls) -> None:
-        """Let go of the files, so that they are closed."""
-        with cls._lock:
-            cls._recent.clear()

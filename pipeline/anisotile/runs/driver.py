@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +12,6 @@ from anisotile import compat
 from anisotile.config.schema import Config
 from anisotile.errors import Error, RunError, gathered_notices, notice
 from anisotile.formats.assembly.writer import Progress
-from anisotile.images.series import SharedWork
 from anisotile.redaction import public_name
 from anisotile.resolve.copying import refuse_flags
 from anisotile.runs.areas import Area, pixel_roi
@@ -40,8 +39,7 @@ def run_files(
 ) -> Summary:
     """If INPUT is a folder or glob, or OUTPUT names a file for each image, failures are listed and not raised."""
     start = time.perf_counter()
-    with first_of_each_code(), WorkerPool(config.execution) as pool, ExitStack() as stack:
-        stack.callback(SharedWork.forget)
+    with first_of_each_code(), WorkerPool(config.execution) as pool:
         paths = listed_files(source, config)
         outputs = list_outputs(source, paths, output, config, overwrite)
         read = survey(outputs, area, keep_open=paths is None)

@@ -213,6 +213,11 @@ class WorkFolder:
                 place.remove()
         for name in work_names(self.own):
             (self.own / name).remove()
+        # A predecessor's workers may have made its folder again, with their last chunks.
+        left = [folder for folder in _attempts(self.home) if folder != self.own]
+        if left and self.lease.file.exists():
+            for folder in left:
+                shutil.rmtree(folder.path, ignore_errors=True)
 
     @contextmanager
     def assembling(self, journal: Journal) -> Iterator[Location]:

@@ -28,6 +28,8 @@ BAND_SHARES = np.diff(BAND_EDGES) / PATCH_SIDE
 _ONE_LOOK = 0.88, 1.14
 #: Planes that seem to share less of their noise than this share none.
 _SLIGHT = 0.06
+#: Detail under this share of the contrast is only the rounding of floats.
+_ROUNDING = 1e-9
 #: Of a standard normal variable.
 _MEDIAN_SQUARE = 0.455
 
@@ -60,7 +62,7 @@ def estimate(
     seen, unit = statistics(taken, speckle, weakest)
     said = Prediction(*(one[0] for one in load_network(WEIGHTS)(Statistics(*(one[None] for one in seen)))))
     said = _with_grain(said, seen) if grainy else said
-    if said.noiseless > 0:
+    if said.noiseless > 0 or unit < _ROUNDING:
         return Estimate(None)
     smooth = taken.cut(taken.smooth)
     profile = profile_of(said, taken.bins.means(smooth) * taken.scale + taken.centre, unit * taken.scale, speckle)

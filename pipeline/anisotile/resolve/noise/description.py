@@ -13,6 +13,8 @@ from anisotile.resolve.noise.remarks import Remarks, remarks
 _NONE = (0.0, 0.0)
 #: On a high black level the variance is a small difference, of which four digits of the offset would leave little.
 OFFSET_DIGITS = 7
+#: Where the variance gives fewer looks than the estimator by more than this factor, the ground has texture.
+_EVEN_GROUND = 1.5
 
 
 def described(given: ChannelNoise, channel: Channel) -> ChannelNoise:
@@ -29,7 +31,8 @@ def described(given: ChannelNoise, channel: Channel) -> ChannelNoise:
     if isinstance(given.profile, NoiseProfile):
         return plainly(noise, given.profile)
     if found and found.profile:
-        return plainly(replace(noise, profile=found.profile if given.profile else None), found.profile)
+        profile = _with_measured_looks(found.profile, channel)
+        return plainly(replace(noise, profile=profile if given.profile else None), profile)
     noise = replace(noise, correlation=given.known_correlation, profile=None)
     if given.model == "speckle":
         return replace(noise, looks=given.looks or (MOST_LOOKS if found else channel.looks()))
@@ -38,6 +41,16 @@ def described(given: ChannelNoise, channel: Channel) -> ChannelNoise:
     # What is still open in an image too small for the estimator is measured as for the other methods.
     noise = noise.with_stabiliser(channel)
     return noise.with_level(channel, noise.stabiliser)
+
+
+def _with_measured_looks(profile: NoiseProfile, channel: Channel) -> NoiseProfile:
+    """The result's mean depends on the looks, and even ground gives those more exactly than the estimator does."""
+    if not profile.looks or profile.looks == 1:
+        return profile
+    looks = channel.looks()
+    return (
+        profile.model_copy(update={"looks": looks}) if profile.looks / _EVEN_GROUND < looks < profile.looks else profile
+    )
 
 
 def plainly(given: ChannelNoise, profile: NoiseProfile) -> ChannelNoise:
