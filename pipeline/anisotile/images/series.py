@@ -114,7 +114,8 @@ class SharedWork:
     @classmethod
     def _receive(cls, token: str) -> "SharedWork":
         with cls._listing:
-            shared = cls._received[token] = cls._received.pop(token, None) or SharedWork(token)
+            shared = cls._received.setdefault(token, SharedWork(token))
+            cls._received.move_to_end(token)
             if len(cls._received) > 2:
                 cls._received.popitem(last=False)
         return shared
