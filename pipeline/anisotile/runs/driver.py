@@ -21,6 +21,7 @@ from anisotile.runs.image import ImageRun, requirements_of
 from anisotile.runs.items import Output, measure_plates, raise_if_none_can_be_made
 from anisotile.runs.listing import FIELD, list_outputs, listed_files
 from anisotile.runs.notices import first_of_each_code, give_about
+from anisotile.runs.output import RESUME_ADVICE
 from anisotile.runs.preflight import MemoryRefusal
 from anisotile.runs.sharing import share
 from anisotile.runs.sizing import Allotment, Kind, Kinds, allot
@@ -121,7 +122,7 @@ def _run_several(outputs: Sequence[Output], runner: _OutputRunner, pool: WorkerP
         try:
             finished = share(runner, wanted, allotments, pool, requirements, progress)
         except KeyboardInterrupt:
-            raise KeyboardInterrupt("The finished work is kept, and the same command resumes it.") from None
+            raise KeyboardInterrupt(RESUME_ADVICE) from None
         for output, one in zip(wanted, finished, strict=True):
             results[output] = one.value if isinstance(one.value, _Failure) else one.value | one.summary
     files, failed = [], []

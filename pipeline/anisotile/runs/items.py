@@ -1,5 +1,6 @@
 """A run is a list of outputs. Each takes one image, or several if it is a container."""
 
+import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -112,20 +113,21 @@ class Output:
 
 def measure_plates(outputs: Sequence[Output]) -> None:
     """Measure the noise that the fields of a plate share, once for each file. Its outputs get any error."""
-    plates: dict[int, PlateNoise] = {}
-    for output in outputs:
-        for item in output.items:
-            if output.error or item.number is None or item.copied:
-                continue
-            try:
-                if id(item.source) not in plates:
-                    plates[id(item.source)] = PlateNoise.measure(item.source, item.config)
-                    for one in plates[id(item.source)].notices:
-                        one.give()
-                item.plate, item.measured = plates[id(item.source)], None
-            except Error as error:
-                for other in outputs:
-                    other.error = other.error or (error if other.source == output.source else None)
+    for _, group in itertools.groupby(outputs, lambda output: output.source):
+        wanted = [output for output in group if not output.error]
+        items = [item for output in wanted for item in output.items if item.number is not None and not item.copied]
+        if not items:
+            continue
+        try:
+            plate = PlateNoise.measure(items[0].source, items[0].config)
+        except Error as error:
+            for output in wanted:
+                output.error = error
+            continue
+        for one in plate.notices:
+            one.give()
+        for item in items:
+            item.plate, item.measured = plate, None
 
 
 def raise_if_none_can_be_made(outputs: Sequence[Output]) -> None:
@@ -133,13 +135,12 @@ def raise_if_none_can_be_made(outputs: Sequence[Output]) -> None:
         raise outputs[0].error
 
 
-def blame(error: Error, items: Sequence[Item], dispensable: bool) -> Error:
+def blame(error: Error, items: Sequence[Item], dispensable: bool) -> None:
     """Make an error name the first of these images of a container, and say how to do without them all."""
     if dispensable and not any(item.copied for item in items):
         names = few([item.source.series().label(item.number or 0) for item in items])
         error.args = (f"{error} To do without {names}, list the other images in --series.",)
     error.args = (f"{items[0].label}: {error}",)
-    return error
 
 
 @contextmanager

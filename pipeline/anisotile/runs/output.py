@@ -23,7 +23,7 @@ from anisotile.storage.location import Location
 from anisotile.tiles.checks import StoredChunk, as_chunks, check_chunks
 from anisotile.tiles.watch import InputChangedError
 
-_ADVICE = "The finished work is kept, and the same command resumes it."
+RESUME_ADVICE = "The finished work is kept, and the same command resumes it."
 #: When the input turns out to be damaged, a run shorter than this is not worth keeping.
 _BRIEF_SECONDS = 60
 #: A shorter run is not worth a wait for the disk at its start.
@@ -63,11 +63,13 @@ class OutputRun(ABC):
         try:
             published = self._perform()
         except KeyboardInterrupt:
-            raise KeyboardInterrupt(_ADVICE if self.journal else "Run the same command again to resume.") from None
+            raise KeyboardInterrupt(
+                RESUME_ADVICE if self.journal else "Run the same command again to resume."
+            ) from None
         except (OSError, MemoryError) as error:
             cause = str(error) or "out of memory"
             if self.journal or isinstance(error, MemoryError) or error.errno not in preflight.BAD_PLACE:
-                raise RunError(f"Writing {self.folder.output} failed: {cause}. {_ADVICE}") from error
+                raise RunError(f"Writing {self.folder.output} failed: {cause}. {RESUME_ADVICE}") from error
             raise InputError(
                 f"{self.folder.output} cannot be written: {cause}. Choose another output or execution.work_dir."
             ) from error
@@ -79,7 +81,7 @@ class OutputRun(ABC):
         except (RunError, InputError) as error:
             if self.journal is None:
                 raise
-            raise RunError(f"{error} {_ADVICE}") from error
+            raise RunError(f"{error} {RESUME_ADVICE}") from error
         if not published:
             log.info("%s is already finished, from this input and these settings.", self.folder.output)
         return self.counts | {"up_to_date": not published}

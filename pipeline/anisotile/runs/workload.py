@@ -11,6 +11,7 @@ from anisotile.plan.costs import Workload, table_bytes
 from anisotile.plan.files import Layout, Plan, plan_files
 from anisotile.plan.regions import Shape, count_cells
 from anisotile.resolve.job import Job
+from anisotile.resolve.plates import likeness
 from anisotile.runs.disk import has_pyramid
 from anisotile.runs.preflight import MemoryRefusal
 from anisotile.runtime.machine import PROCESS_BYTES, Machine
@@ -36,7 +37,7 @@ def plan_job(job: Job, region: Region, writer: Writer, machine: Machine, earlier
     itemsize, chunks, tiling = writer.info.dtype.itemsize, writer.preferred_chunks(), job.config.tiling
     _check_chunk_count(region, chunks)
     # A thousand like images have one plan, and making it for each would take as long as storing them.
-    nameless = [replace(info, name="", record=None, series=0) for info in infos]
+    nameless = [likeness(replace(info, name="")) for info in infos]
     key = repr(
         (job.program, nameless, region, itemsize, chunks, has_pyramid(writer), resident, tiling, machine, earlier)
     )
