@@ -1,4 +1,4 @@
-"""The speckle preset on real Sentinel-1 dates, each scored against the mean intensity of the other dates."""
+"""The speckle preset on real Sentinel-1 dates, each scored against the mean of the others, and on simulated ones."""
 
 import numpy as np
 from scipy import ndimage
@@ -9,6 +9,20 @@ from benchmarks.harness import Report
 from benchmarks.noises import Pixels
 from benchmarks.scores import lee, ratio_db
 
+#: Sentinel-1's thermal noise, −23 dB. Land of −15 dB lies to the left of calm water of −28 dB.
+FLOOR = 10**-2.3
+SHORE = np.where(np.arange(256) < 128, 10**-1.5, 10**-2.8) * np.ones((256, 1))
+LAND, WATER = np.s_[..., :120], np.s_[..., 140:]
+#: The looks, the width of the speckle's grain, and the value at which the product was cut off.
+THERMAL = {
+    "negative values": (4, 0, -np.inf),
+    "negative values, correlated": (4, 0.6, -np.inf),
+    "cut off at 0": (4, 0.6, 0),
+    "cut off at −50 dB": (4, 0, 1e-5),
+    "cut off at −40 dB": (4, 0.6, 1e-4),
+    "one look, cut off at 0": (1, 0.6, 0),
+}
+
 
 def run(report: Report) -> None:
     report.heading("Speckle")
@@ -18,6 +32,9 @@ def run(report: Report) -> None:
     if dates := samples.images("truth/radar_series/*.tif"):
         series(report, np.array(dates))
     flat_ground(report)
+    for name, (looks, width, cut) in THERMAL.items():
+        dark_water(report, name, without_thermal_noise(SHORE, np.random.default_rng(0), looks, width, cut))
+    fringe(report)
 
 
 def others(dates: Pixels) -> Pixels:
@@ -62,3 +79,30 @@ def flat_ground(report: Report) -> None:
     report.row("flat single-look ground: variation left", ours.std(), "dB", at_most=0.5, detail=detail)
     detail = f"the highest bump is {ours.max():.1f} dB; under Lee 7 × 7 they are {-peer.min():.1f} and {peer.max():.1f}"
     report.row("flat single-look ground: the deepest pit", -ours.min(), "dB", at_most=3, detail=detail)
+
+
+def without_thermal_noise(ground: Pixels, random: np.random.Generator, looks: int, width: float, cut: float) -> Pixels:
+    return np.maximum(noises.speckled(ground + FLOOR, random, looks, width) - FLOOR, cut).astype(np.float32)
+
+
+def decibels(intensities: Pixels) -> Pixels:
+    return 10 * np.log10(np.maximum(intensities, 1e-12))
+
+
+def dark_water(report: Report, name: str, scene: Pixels) -> None:
+    result, name = anisotile.diffuse(scene, config="speckle"), f"thermal noise removed, {name}"
+    ours, box = (decibels(one[WATER]).std() for one in (result, ndimage.uniform_filter(scene, 7)))
+    detail = f"{ours:.2f} against {box:.2f} dB"
+    report.row(f"{name}: water's variation over that of a 7 × 7 box", ours / box, "×", at_most=1, detail=detail)
+    shift = decibels(result[WATER].mean() / scene[WATER].mean())
+    report.row(f"{name}: change of water's mean", shift, "dB", at_least=-0.3, at_most=0.3)
+    report.row(f"{name}: the deepest pit on land", -decibels(result / SHORE)[LAND].min(), "dB", at_most=3)
+
+
+def fringe(report: Report) -> None:
+    random = np.random.default_rng(0)
+    scene = without_thermal_noise(SHORE, random, 4, 0.6, 0)
+    fill = np.arange(256) < random.integers(0, 60, (256, 1))
+    result = anisotile.diffuse(np.where(fill, 0, scene), config="speckle")
+    report.row("a ragged fringe of zeros: pixels that became data", np.count_nonzero(result[fill]), "", at_most=0)
+    report.row("water cut off at 0, beside it: pixels left at 0", np.sum(result[WATER] == 0), "", at_most=0)

@@ -105,6 +105,11 @@ class Stage:
         """What the method declares. It may look at every channel for that, and each of them asks."""
         return self.method.fields(self)
 
+    @cached_property
+    def restores_speckle(self) -> bool:
+        """Whether it runs on what `backscatter` makes of its input."""
+        return self.method.takes_radar_products() and any(noise.model == "speckle" for noise in self.noise)
+
 
 @dataclass(frozen=True)
 class Tile:
@@ -212,6 +217,10 @@ class Method(Settings):
     def options_in_words(self) -> str:
         """What a run says of its measured options, if anything."""
         return ""
+
+    def takes_radar_products(self) -> bool:
+        """Whether it leaves speckle's undeclared fill alone, and allows for a subtracted thermal floor."""
+        return False
 
     def noise_model(self) -> NoiseModel | None:
         """The noise that the method's options assume, whatever `noise.model` says."""

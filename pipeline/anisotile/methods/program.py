@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
+from anisotile.methods.backscatter import RESTORING_COPIES, RESTORING_SCRATCH, advance_restored, restoring_halo
 from anisotile.methods.base import WEIGHTS, DerivedField, Floats, Stage, Tile, grown, within
 from anisotile.methods.channels import advance_jointly, joint_bytes, joint_nanoseconds
 
@@ -84,9 +86,9 @@ class Program:
         """The halo that makes these steps exact, for each spatial axis."""
         total = np.zeros(self.stages[0].grid.ndim, int)
         for _, stage, own in self.parts(steps):
-            total += _steps_halo(stage, own)
-            if derived := _derived(stage):
-                total += np.max([field.reach for field in derived], axis=0)
+            total += _stage_halo(stage, own)
+            if stage.restores_speckle:
+                total += restoring_halo(len(total))
         return tuple(total.tolist())
 
     def may_pause(self, step: int) -> bool:
@@ -107,7 +109,13 @@ class Program:
         """An upper bound on what `advance` allocates, result included, for values of this shape."""
         group = shape if self.coupled else (1, *shape[1:])
         needs = [
-            _stage_bytes(stage, shape if stage.method.pools else group, itemsize) + joint_bytes(stage, shape, itemsize)
+            _with_restoring(
+                _stage_bytes(stage, shape if stage.method.pools else group, itemsize)
+                + joint_bytes(stage, shape, itemsize),
+                stage,
+                shape,
+                itemsize,
+            )
             for _, stage, _ in self.parts(steps)
         ]
         # The gathered channels, the stage before, and the intensities.
@@ -150,6 +158,13 @@ class Program:
         return values
 
     def _advance_stage(self, tile: Tile, stage: Stage, steps: range) -> Floats:
+        if not stage.restores_speckle:
+            return self._advance_channels(tile, stage, steps)
+        zeros = self.intensities(np.zeros(len(tile.channels), tile.values.dtype), tile.channels).tolist()
+        advance = partial(self._advance_channels, steps=steps)
+        return advance_restored(tile, stage, zeros, _stage_halo(stage, steps), advance)
+
+    def _advance_channels(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         if stage.components:
             return advance_jointly(tile, stage, stage.components, lambda part: _with_derived(part, stage, steps))
         # K = 0 leaves a channel as it is.
@@ -174,6 +189,19 @@ def _steps_halo(stage: Stage, steps: range) -> list[int]:
     """The halo of values and fields that these steps read."""
     method, grid = stage.method, stage.grid
     return [len(steps) * reach + once for reach, once in zip(method.reach(grid), method.margin(grid), strict=True)]
+
+
+def _stage_halo(stage: Stage, steps: range) -> list[int]:
+    """The same, with what the derived fields read."""
+    reaches = zip(_steps_halo(stage, steps), *(field.reach for field in _derived(stage)), strict=True)
+    return [own + max(derived, default=0) for own, *derived in reaches]
+
+
+def _with_restoring(need: int, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
+    if not stage.restores_speckle:
+        return need
+    plane = math.prod(shape[1:]) * itemsize
+    return RESTORING_COPIES * shape[0] * plane + max(need, RESTORING_SCRATCH * plane)
 
 
 def _stage_bytes(stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:

@@ -34,14 +34,16 @@ def speckle_logarithm(intensities: Floats) -> Floats:
     return log_transform(np.maximum(floor, intensities, out=floor), out=floor)
 
 
-def share_of_ground(intensities: Floats) -> Floats:
-    """1 on the ground, and 0 at a point target. A single scatterer has no speckle, so its value is right as it is.
-
-    The ground is a closing by 5 × 5 and then an opening by 7 × 7, which keeps edges and drops what is small and bright.
-    """
+def ground_level(intensities: Floats) -> Floats:
+    """A closing by 5 × 5 and then an opening by 7 × 7, which keeps edges and drops what is small and bright."""
     from anisotile.kernels.filters.morphology import dilated, eroded
 
-    ground = dilated(eroded(dilated(intensities, 2), 5), 3)
+    return dilated(eroded(dilated(intensities, 2), 5), 3)
+
+
+def share_of_ground(intensities: Floats) -> Floats:
+    """1 on the ground, and 0 at a point target. A single scatterer has no speckle, so its value is right as it is."""
+    ground = ground_level(intensities)
     begins, complete = _TARGET
     with np.errstate(over="ignore", under="ignore"):
         share = np.divide(intensities, ground, out=np.zeros_like(ground), where=ground > 0)

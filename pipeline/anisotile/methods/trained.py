@@ -52,6 +52,9 @@ class Trained(Method):
             return self
         return self.model_copy(update={"weights": "general-2" if image.estimates_noise() else "general-1"})
 
+    def takes_radar_products(self) -> bool:
+        return self.weights != "general-1"
+
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         return 1
 
