@@ -11,6 +11,7 @@ import numpy as np
 
 from anisotile.kernels.simd.pointers import first, moved
 from anisotile.kernels.simd.vectors import register_length
+from anisotile.kernels.trained.products import Cursor
 from anisotile.kernels.trained.step import plain_product
 from training.scenes import Floats
 
@@ -28,9 +29,13 @@ def times(matrix: Floats, lines: Floats, out: Floats) -> Floats:
     for row in range(rows):
         for column in range(columns):
             packed[row // 4, column + 1, row % 4] = matrix[row, column]
-    for x in range(0, length, 3 * register_length(lines)):
-        plain_product(first(packed), rows, columns, 0, moved(first(lines), x), length, (moved(first(out), x), length))
-    return out[:rows] if packed.size else out
+    run = 3 * register_length(lines)
+    ahead = np.arange(len(packed) * columns) % columns * length + run
+    for x in range(0, length, run):
+        inputs, outputs = moved(first(lines), x), moved(first(out), x)
+        plain_product(Cursor(first(packed), inputs, first(ahead)), rows, columns, 0, inputs, length, (outputs, length))
+    # Pointers do not keep their arrays alive.
+    return out[:rows] if packed.size + ahead.size else out
 
 
 @_loop

@@ -99,12 +99,29 @@ def copy(_typing: Any, target: Any, _to: Any, source: Any, _start: Any, _count: 
 
 
 @intrinsic
-def prefetch(_typing: Any, line: Any, _index: Any) -> Any:
-    """Start fetching `line[index]` from memory. Any address is safe."""
+def distance(_typing: Any, start: Any, end: Any) -> Any:
+    """How many elements `end` lies beyond `start`, which may be in another array. Only `prefetch` may go there."""
 
-    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), _BYTES)
-        hints = map(ir.IntType(32), (0, 2, 1))  # To read; into L2; data.
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, *hints)
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(types.intp)
+        low, high = (builder.ptrtoint(pointer, kind) for pointer in arguments)
+        return builder.sdiv(builder.sub(high, low), kind(start.dtype.bitwidth // 8))
 
-    return types.void(line, types.intp), generate
+    return types.intp(start, end), generate
+
+
+def _prefetcher(locality: int) -> Any:
+    @intrinsic
+    def prefetch(_typing: Any, line: Any, _index: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+            address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), _BYTES)
+            hints = map(ir.IntType(32), (0, locality, 1))  # To read; how near; data.
+            call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, *hints)
+
+        return types.void(line, types.intp), generate
+
+    return prefetch
+
+
+#: Start fetching `line[index]` into the second-level cache, or into the first. Any address is safe.
+prefetch, prefetch_near = _prefetcher(2), _prefetcher(3)

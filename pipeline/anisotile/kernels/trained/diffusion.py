@@ -10,7 +10,7 @@ from anisotile.kernels.simd.vectors import Array
 from anisotile.kernels.slabs import read_only
 from anisotile.kernels.trained.blocks import PIECE, WAVEFRONT, Bounds, ring_shapes
 from anisotile.kernels.trained.noise import Description, window_covariance
-from anisotile.kernels.trained.pyramid import build_pyramid
+from anisotile.kernels.trained.pyramid import build_pyramid, clear_outside
 from anisotile.kernels.trained.step import Network
 from anisotile.kernels.trained.wavefront import Planes, Rings, Steps, diffuse_block
 from anisotile.kernels.trained.weights import KNEE, Level, adapted, packed, tuned
@@ -63,7 +63,8 @@ class _Tile(NamedTuple):
     def solve(self, number: int, bounds: Bounds, coarse: _Result | None) -> _Result:
         """A coarse level's result as the next finer level takes it. It is 0 beyond the border."""
         image, finer, inside = self.pyramid[number], self.levels[number - 1], self._inside(number, bounds)
-        result = _Result(np.zeros((1 + len(finer.pool_ends), *bounds.shape), image.dtype), bounds)
+        result = _Result(np.empty((1 + len(finer.pool_ends), *bounds.shape), image.dtype), bounds)
+        clear_outside(result.planes, inside.slices(bounds))
         self.diffuse(number, inside, coarse, result)
         change = result.planes[0][inside.slices(bounds)]
         change *= image[3][tuple(map(slice, *inside))]
@@ -110,14 +111,21 @@ def _rings(level: Level, shape: Array, dtype: np.dtype[Any]) -> Rings:
     shapes, margin, pitch = ring_shapes(level, shape)
     lines = 2 * (len(level.window) + level.gradient.shape[1] + len(level.pool_ends))
     fields, u, exchange, state, buffer = (_aligned_zeros(one, dtype) for one in (*shapes, (64 * lines,)))
-    offsets = np.empty((7, max(len(level.window), len(level.taps))), np.intp)
+    offsets = np.zeros((6, _longest_table(level)), np.intp)
     return Rings(fields, u, exchange, state, buffer, offsets, margin, pitch)
 
 
-def _furthest_in_each_row(places: Array, planes: Array) -> Array:
-    """Of the (z, y, x) places that share a plane and a Y, the index of one with the largest Z."""
-    by_depth = np.argsort(places[:, 0]).tolist()
-    return np.array(list({(planes[i], places[i, 1]): i for i in by_depth}.values()), np.intp)
+def _longest_table(level: Level) -> int:
+    """That of what to prefetch. It has up to three entries for a line, and one is read for every four weights."""
+    (_, filters, window), hidden = level.gradient.shape, len(level.pool_ends)
+    lines = len(level.taps) + hidden + 2 * window + 3
+    return max(3 * lines, (2 * filters * (window + 3) + hidden * (2 * filters + hidden + 2)) // 4)
+
+
+def _leading(places: Array, planes: Array) -> Array:
+    """Of the (z, y, x) places that share a plane, a Z and a Y, the index of the one with the largest X."""
+    along_x = np.argsort(places[:, 2]).tolist()
+    return np.array(list({(planes[i], *places[i, :2]): i for i in along_x}.values()), np.intp)
 
 
 @functools.lru_cache(64)
@@ -127,10 +135,10 @@ def _steps(level: Level, number: int, noise: Description, dtype: np.dtype[Any]) 
     ends = np.flatnonzero(np.append(np.diff(window[order, :2], axis=0).any(1), True)) + 1
     sizes = len(window) - 1, level.gradient.shape[1], len(level.pool_ends), bool(noise.skew or noise.gain)
     planes = np.searchsorted(level.pool_ends, np.arange(len(level.taps)), "right")
-    cold = _furthest_in_each_row(level.taps, planes), _furthest_in_each_row(window, np.zeros(len(window)))
+    leading = _leading(level.taps, planes), _leading(window, np.zeros(len(window)))
     matrices = adapted(level, window_covariance(window, noise, number), noise.uneven)
     return Steps(
-        Network(*sizes, level.pool_ends.astype(np.intp), order, ends, *cold),
+        Network(*sizes, level.pool_ends.astype(np.intp), order, ends, *leading),
         window,
         level.taps.astype(np.intp),
         _triple(level.radius)[:2],

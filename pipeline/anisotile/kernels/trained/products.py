@@ -4,15 +4,24 @@ Each output is one chain of fused multiply-adds in the order of the matrix's col
 neither the width of the CPU's registers nor the pixel's place in the run.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from anisotile.kernels.simd.arithmetic import fma, like
 from anisotile.kernels.simd.jit import simd_inline
-from anisotile.kernels.simd.pointers import Pointer, moved
+from anisotile.kernels.simd.pointers import Pointer, moved, prefetch_near
 from anisotile.kernels.simd.vectors import Vector, load_register, register_length, store
 
 #: Three registers of neighbouring pixels. The sums of four outputs, one input and a weight fill AVX2's sixteen.
 Run = tuple[Vector, Vector, Vector]
+
+
+class Cursor(NamedTuple):
+    """Where the products of a run have got to. Each prefetches a cache line for every twelve multiply-adds."""
+
+    matrix: Pointer
+    #: The next lines to prefetch lie at these offsets from `base`.
+    base: Pointer
+    ahead: Pointer
 
 
 @simd_inline
@@ -67,17 +76,18 @@ def product(finish: Any) -> Any:
 
     @simd_inline
     def multiply(
-        matrix: Pointer, outputs: int, inputs: int, skipped: int, lines: Pointer, stride: int, context: Any
-    ) -> Pointer:
-        """The matrix is as `packed` gives it, and input j is at `lines + j * stride`. Returns the matrix's end.
+        cursor: Cursor, outputs: int, inputs: int, skipped: int, lines: Pointer, stride: int, context: Any
+    ) -> Cursor:
+        """The matrix is as `packed` gives it, and input j is at `lines + j * stride`.
 
         It has `skipped` more columns after those of the inputs.
         """
-        n = register_length(lines)
+        n, (matrix, base, ahead) = register_length(lines), cursor
         for output in range(0, outputs, 4):
             a, b = filled(lines, matrix[0]), filled(lines, matrix[1])
             c, d = filled(lines, matrix[2]), filled(lines, matrix[3])
             for j in range(inputs):
+                prefetch_near(base, ahead[j])
                 run, matrix = load_run(lines, j * stride), moved(matrix, 4)
                 a, b = add_times(a, run, filled(lines, matrix[0])), add_times(b, run, filled(lines, matrix[1]))
                 c, d = add_times(c, run, filled(lines, matrix[2])), add_times(d, run, filled(lines, matrix[3]))
@@ -85,7 +95,7 @@ def product(finish: Any) -> Any:
             finish_run(b, output + 1, n, context)
             finish_run(c, output + 2, n, context)
             finish_run(d, output + 3, n, context)
-            matrix = moved(matrix, 4 + 4 * skipped)
-        return matrix
+            matrix, ahead = moved(matrix, 4 + 4 * skipped), moved(ahead, inputs)
+        return Cursor(matrix, base, ahead)
 
     return multiply

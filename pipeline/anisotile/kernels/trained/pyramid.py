@@ -68,6 +68,13 @@ def _halve(coarse: Array, fine: Array, columns: Any) -> None:
             _halve_line(at(coarse, 2, z, y), levels, weights, width, like(rest, 0.5))
 
 
+def clear_outside(planes: Array, inside: tuple[slice, ...]) -> None:
+    """Set to 0 what lies outside a box of the last axes."""
+    for axis, part in enumerate(inside, planes.ndim - len(inside)):
+        lines = np.moveaxis(planes, axis, 0)
+        lines[: part.start] = lines[part.stop :] = 0
+
+
 def build_pyramid(values: Array, levels: Array, corner: tuple[int, int], count: int) -> list[Array]:
     """(plane, z, y, x) arrays from the finest, in which `values` start at `corner`. NaN gets the weight 0.
 
@@ -76,7 +83,8 @@ def build_pyramid(values: Array, levels: Array, corner: tuple[int, int], count: 
     """
     cell = 1 << count - 1
     sides = [-((start + length) // -cell) * cell for start, length in zip(corner, values.shape[1:], strict=True)]
-    pyramid = [np.zeros((3, len(values), *sides), values.dtype)]
+    pyramid = [np.empty((3, len(values), *sides), values.dtype)]
+    clear_outside(pyramid[0], tuple(slice(start, start + n) for start, n in zip(corner, values.shape[1:], strict=True)))
     _split(pyramid[0], values, levels, corner)
     for _ in range(count - 1):
         _, depth, height, width = pyramid[-1].shape

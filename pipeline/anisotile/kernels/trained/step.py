@@ -11,10 +11,11 @@ whole window those corrections are exactly 0, so runs that need none skip them a
 from typing import Any, NamedTuple
 
 from anisotile.kernels.simd.jit import simd_inline, simd_loop
-from anisotile.kernels.simd.pointers import Pointer, first, moved, prefetch
-from anisotile.kernels.simd.vectors import Vector, greater, lesser, load_register, register_length, store, vector_length
+from anisotile.kernels.simd.pointers import Pointer, first, moved
+from anisotile.kernels.simd.vectors import Vector, greater, lesser, load_register, register_length, store
 from anisotile.kernels.trained.blocks import GAP, KNEE, SHARE, SKEW, VALID
 from anisotile.kernels.trained.products import (
+    Cursor,
     Run,
     add,
     add_times,
@@ -48,9 +49,8 @@ class RowPointers(NamedTuple):
     #: For each pixel of the window in the order of folding: where its share is; for each line: where the sum goes.
     to_share: Pointer
     to_exchange: Pointer
-    #: The lines of the state and of the values that this row is the first to read for a long time.
-    cold_state: Pointer
-    cold_u: Pointer
+    #: From `u`: the cache lines that the next run needs. A row has too many lines for the CPU to foresee them.
+    ahead: Pointer
     #: Whether anything reads the next state later. If not, it stays in the buffer.
     keeps_state: bool
 
@@ -68,9 +68,9 @@ class Network(NamedTuple):
     #: The window's pixels, line after line from the last along Z, and where each line ends.
     fold_order: Any
     fold_ends: Any
-    #: Of the taps and of the window's pixels that lie in one row of one plane, the one that is furthest along Z.
-    cold_taps: Any
-    cold_pixels: Any
+    #: Of the taps, and of the window's pixels, that lie in one line: the one that is furthest along X.
+    leading_taps: Any
+    leading_pixels: Any
 
 
 @simd_inline
@@ -101,13 +101,6 @@ def _keep(value: Vector, output: int, i: int, context: Any) -> None:
 
 
 _responses, _hidden, _fluxes, plain_product = map(product, (_saturate, _rectify, _conduct, _keep))
-
-
-@simd_inline
-def _fetch(line: Pointer, x: int, run: int) -> None:
-    """Start to fetch a run. A row has too many lines for the CPU's own prefetcher to follow."""
-    for back in range(0, run, vector_length(line)):
-        prefetch(line, x + run + RADIUS - 1 - back)
 
 
 @simd_inline
@@ -206,32 +199,28 @@ def step_row(row: RowPointers, span: tuple[int, int], network: Network, matrices
     inputs = moved(saturated, filters * run)
     windows = moved(inputs, filters * run)
     spare, state_stride = moved(windows, (hidden + 2) * run), row.stride if row.keeps_state else run
+    x = span[0]
     for x in range(span[0], span[1], run):
         gap, knee = moved(row.fields, GAP * row.stride + x), moved(row.fields, KNEE * row.stride + x)
         whole, state = _is_whole(gap, run), moved(row.next_state, x) if row.keeps_state else spare
         _unfold(windows, row, x, count, run)
         if not whole:
             _fill_gaps(windows, row, x, count, run)
-        for plane in range(hidden * row.keeps_state):
-            _fetch(state, plane * row.stride, run)
-        matrix = _responses(matrices, filters, count, 0, windows, run, (saturated, inputs, knee, run))
+        cursor = Cursor(matrices, moved(row.u, x), row.ahead)
+        cursor = _responses(cursor, filters, count, 0, windows, run, (saturated, inputs, knee, run))
+        # The run before is folded only now. Its stores have settled, and the divisions leave the adders idle.
+        if x > span[0]:
+            _fold(shares, stride, row, x - run, network, run)
         _pool(windows, row, x, network, run)
         # The skew and the gap are the last inputs, and are left out where they are 0.
         unused = (2 - network.skewed) * whole
         if unused < 2:
             store_run(windows, hidden * run, load_run(row.fields, SKEW * row.stride + x))
             store_run(windows, (hidden + 1) * run, load_run(gap, 0))
-        for line in range(len(network.cold_taps)):
-            _fetch(row.state, x + run + row.cold_state[line], run)
-        matrix = _hidden(matrix, hidden, filters + hidden + 2 - unused, unused, inputs, run, (state, state_stride))
-        for line in range(len(network.cold_pixels)):
-            _fetch(row.exchange, x + row.cold_u[line] - 2 * RADIUS, run)
-            _fetch(row.u, x + run + row.cold_u[line], run)
-        matrix = _fluxes(matrix, filters, hidden, 0, state, state_stride, (saturated, knee, run))
-        _fetch(knee, run, run)
-        _fetch(gap, run, run)
-        plain_product(matrix, count, filters, 0, saturated, run, (shares, stride))
+        cursor = _hidden(cursor, hidden, filters + hidden + 2 - unused, unused, inputs, run, (state, state_stride))
+        cursor = _fluxes(cursor, filters, hidden, 0, state, state_stride, (saturated, knee, run))
+        plain_product(cursor, count, filters, 0, saturated, run, (shares, stride))
         _balance(shares, stride, count)
         if not whole:
             _close_gaps(shares, stride, row, x, network)
-        _fold(shares, stride, row, x, network, run)
+    _fold(shares, stride, row, x, network, run)

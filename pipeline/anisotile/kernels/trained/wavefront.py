@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from anisotile.kernels.simd.arithmetic import fma, like
 from anisotile.kernels.simd.jit import simd_inline, simd_kernel, simd_loop
-from anisotile.kernels.simd.pointers import Pointer, at, copy, moved, prefetch
+from anisotile.kernels.simd.pointers import Pointer, at, copy, distance, moved, prefetch
 from anisotile.kernels.simd.vectors import Array, greater, lesser, load, register_length, smallest, store, vector_length
 from anisotile.kernels.trained.blocks import GAP, KNEE, LEVEL, NOISY, SHARE, SKEW, VALID, WEIGHT
 from anisotile.kernels.trained.step import RADIUS, Network, RowPointers, step_row
@@ -116,6 +116,31 @@ def _load_row(rings: Rings, steps: Steps, image: Planes, coarse: Planes, shape: 
             _doubled(state, _line(coarse, 1 + plane, z, y // 2), moved(fields, VALID * stride + start), width // 2)
 
 
+@simd_inline
+def _listed(row: RowPointers, ahead: Pointer, line: Pointer, offset: int) -> Pointer:
+    """List the cache lines of a line's next run, and return the list's end."""
+    run = 3 * register_length(line)
+    for back in range(0, run, vector_length(line)):
+        ahead[0] = distance(row.u, line) + offset + 2 * run + RADIUS - 1 - back
+        ahead = moved(ahead, 1)
+    return ahead
+
+
+@simd_loop
+def _list_ahead(row: RowPointers, network: Network) -> None:
+    ahead = row.ahead
+    for field in (KNEE, GAP, SKEW):
+        ahead = _listed(row, ahead, row.fields, field * row.stride)
+    for j in network.leading_pixels:
+        ahead = _listed(row, ahead, row.u, row.to_u[j])
+    for tap in network.leading_taps:
+        ahead = _listed(row, ahead, row.state, row.to_state[tap])
+    for plane in range(network.hidden * row.keeps_state):
+        ahead = _listed(row, ahead, row.next_state, plane * row.stride)
+    for line in range(len(network.fold_ends)):
+        ahead = _listed(row, ahead, row.exchange, row.to_exchange[line])
+
+
 @simd_loop
 def _locate(rings: Rings, steps: Steps, step: int, y: int, keeps_state: bool) -> RowPointers:
     depth, slots, stride = len(rings.fields), rings.u.shape[1], rings.fields.shape[2]
@@ -136,12 +161,7 @@ def _locate(rings: Rings, steps: Steps, step: int, y: int, keeps_state: bool) ->
     for line, stop in enumerate(network.fold_ends):
         j, start = network.fold_order[start], stop
         to_exchange[line] = to_u[j] - steps.window[j, 2] - RADIUS
-    cold_state, cold_u = at(rings.offsets, 5), at(rings.offsets, 6)
-    for k, tap in enumerate(network.cold_taps):
-        cold_state[k] = to_state[tap]
-    for k, j in enumerate(network.cold_pixels):
-        cold_u[k] = to_u[j] - steps.window[j, 2]
-    return RowPointers(
+    row = RowPointers(
         at(rings.fields, y % depth, 0, rings.margin),
         at(rings.u, step, y % slots, rings.margin),
         at(rings.exchange, step, y % slots, rings.margin),
@@ -153,10 +173,11 @@ def _locate(rings: Rings, steps: Steps, step: int, y: int, keeps_state: bool) ->
         to_state,
         to_share,
         to_exchange,
-        cold_state,
-        cold_u,
+        at(rings.offsets, 5),
         keeps_state,
     )
+    _list_ahead(row, network)
+    return row
 
 
 @simd_loop
