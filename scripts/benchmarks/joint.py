@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
 from scipy import ndimage
 
+import anisotile
 from anisotile.config import load
 from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage, ImageInfo
@@ -38,6 +39,12 @@ def run(report: Report) -> None:
         frames(report, [image[:208, :208] for image in photographs], random)
     if dates := samples.images("truth/radar_series/*.tif"):
         radar_series(report, np.array(dates))
+    report.heading("Joint time with a Z axis, over each volume alone")
+    volumes(report, random)
+    report.heading("What joint time keeps of changes")
+    area_means(report, random)
+    halved_patches(report, random)
+    brief_spots(report, random)
 
 
 def joint_and_alone(noisy: Pixels, axes: str, key: str, preset: str = "denoise") -> list[Pixels]:
@@ -135,3 +142,105 @@ def radar_series(report: Report, dates: Pixels) -> None:
     errors = [radar.mean_error(result, dates) for result in (joint, alone)]
     detail = f"{errors[0]:.2f} against {errors[1]:.2f} dB; the other dates are in the joint result, which flatters it"
     report.row("radar series: closer to the other dates", errors[1] - errors[0], "dB", at_least=0, detail=detail)
+
+
+def specimen(random: Generator, shape: tuple[int, ...]) -> Pixels:
+    """A volume of mottled bodies with sharp edges, which stand 140 above the ground."""
+    bodies, mottling = (
+        ndimage.gaussian_filter(random.normal(size=shape), (0.6 * size, size, size)) for size in (5, 1.4)
+    )
+    inside = ndimage.gaussian_filter(1.0 * (bodies > 0.5 * bodies.std()), 0.8)
+    return np.asarray(20 + inside * (140 + 25 * mottling / mottling.std()))
+
+
+def drifting_volumes(volume: Pixels, velocity: tuple[float, ...], count: int = 7) -> Pixels:
+    """A series in which the volume moves by so many voxels each time."""
+    return np.array([ndimage.shift(volume, np.multiply(velocity, t - count // 2), mode="mirror") for t in range(count)])
+
+
+def volumes(report: Report, random: Generator) -> None:
+    scenes = {"drawn bodies": specimen(random, (24, 80, 80))}
+    for name, pattern in {"Golgi": "fluor_zstack_uint16_golgi.tif", "a tomogram": "*/cryo_et_microtubule.tif"}.items():
+        for stack in samples.images(pattern):
+            # Without most of its own noise, which would be the same at every time.
+            middle = tuple(
+                slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in zip(stack.shape, (24, 80, 80), strict=True)
+            )
+            smooth = ndimage.gaussian_filter(stack[middle].astype(float), 1)
+            scenes[name] = 255 * smooth / np.ptp(smooth)
+
+    def row(what: str, truths: dict[str, Pixels], sigma: float, target: float) -> None:
+        gains = {name: gained(t + random.normal(0, sigma, t.shape), t, "TZYX", "time") for name, t in truths.items()}
+        detail = ", ".join(f"{name} {gain:.2f}" for name, gain in gains.items())
+        report.row(f"{what}, σ {sigma}: the worst scene", min(gains.values()), "dB", at_least=target, detail=detail)
+
+    for sigma in (25, 60):
+        drifts = {name: drifting_volumes(scene, (0.15, 0.2, 0.2)) for name, scene in scenes.items()}
+        row("drifting 0.3 voxels each time", drifts, sigma, 1.5)
+        turns = {name: np.array([np.rot90(scene, k, (1, 2)) for k in range(4)]) for name, scene in scenes.items()}
+        row("a cut at every time", turns, sigma, -0.3)
+
+
+def largest_departure(joint: Pixels, alone: Pixels, side: int) -> float:
+    """Of the ratio of their means, in dB, over all frames and all squares of this side that mostly have data."""
+    ours, theirs, present = (
+        sliding_window_view(one, (side, side), (-2, -1))[..., ::16, ::16, :, :].mean((-2, -1))
+        for one in (np.nan_to_num(joint), np.nan_to_num(alone), np.isfinite(alone))
+    )
+    return float(np.abs(10 * np.log10(ours[present > 0.5] / theirs[present > 0.5])).max())
+
+
+def area_means(report: Report, random: Generator) -> None:
+    rain = np.full((9, 192, 192), 0.1) * 10 ** (0.15 * (np.arange(9) == 4))[:, None, None]
+    flicker = random.lognormal(0, 0.1, (9, 1, 1)) * np.geomspace(1, 0.6, 9)[:, None, None]
+    glow = flicker * (0.3 + 6 * drifting(noises.cells(random, (240, 240)), 0.2, 9))
+    radars = {"one look, a date 1.5 dB brighter": rain * random.gamma(1, 1, rain.shape)}
+    movies = {"a few photons, with flicker and bleaching": random.poisson(glow)}
+    for name, pattern, power in (
+        ("lely", "radar/lely_*.npy", 2),
+        ("ramb", "radar/ramb_*.npy", 2),
+        ("ten dates", "radar_series/*.tif", 1),
+    ):
+        radars |= {name: np.array(dates) ** power} if (dates := samples.images(f"truth/{pattern}")) else {}
+    movies |= {path.name: samples.read(path) for path in samples.found("instruments/movies/two_photon.tif")}
+    for preset, series, unit, target in (("speckle", radars, "dB", 0.2), ("denoise", movies, "%", 2)):
+        for name, noisy in series.items():
+            joint, alone = (denoised(noisy, preset, time) for time in ("joint", "independent"))
+            small, large = (largest_departure(joint, alone, side) for side in (64, 96))
+            small, large = (one if unit == "dB" else 100 * (10 ** (one / 10) - 1) for one in (small, large))
+            what = f"{name}: a frame's mean against its own alone, in the worst square of 96 px"
+            report.row(what, large, unit, at_most=target, detail=f"{small:.2f} {unit} in squares of 64 px")
+
+
+def denoised(series: Pixels, preset: str, time: str) -> Pixels:
+    config = anisotile.load_config(preset, {"image.time": time})
+    return np.asarray(anisotile.diffuse(series.astype(np.float32), axes="TYX", config=config))
+
+
+def halved_patches(report: Report, random: Generator) -> None:
+    truth, ground = np.full((9, 256, 256), 0.1), np.ones((256, 256), bool)
+    patches = [np.s_[y : y + 24, x : x + 24] for y in range(30, 230, 83) for x in range(30, 230, 83)]
+    for patch in patches:
+        truth[4][patch], ground[patch] = 0.05, False
+    results = joint_and_alone(truth * random.gamma(1, 1, truth.shape), "TYX", "time", "speckle")
+    joint, alone = (np.log([one[4][patch].mean() / one[4][ground].mean() for patch in patches]) for one in results)
+    kept = 100 * joint / alone
+    what = "a 24-px patch that halves on one single-look date: its contrast over that alone, the worst of nine"
+    report.row(what, kept.min(), "%", at_least=80, detail=f"on average {kept.mean():.0f} %")
+
+
+def brief_spots(report: Report, random: Generator) -> None:
+    """Spots of σ 1.5 px that shine in one frame only, and such that come and stay."""
+    scene, places = drifting(255 * noises.cells(random, (240, 240)), 0, 9), np.zeros((192, 192), bool)
+    places[12::24, 12::24] = True
+    spots, noise = ndimage.gaussian_filter(1.0 * places, 1.5), random.normal(0, 25, scene.shape)
+    dark = joint_and_alone(scene + noise, "TYX", "time")
+    for lit, kind in ((np.arange(9) == 4, "for one frame"), (np.arange(9) >= 4, "that stays")):
+        for height in (1, 2, 4):
+            added = 25 * height * lit[:, None, None] * spots / spots.max()
+            results = zip(joint_and_alone(scene + noise + added, "TYX", "time"), dark, strict=True)
+            joint, alone = (100 * (one - without)[:, places].mean(1) / (25 * height) for one, without in results)
+            detail = f"alone {alone[4]:.0f} %; the frame before shows {joint[3]:.0f} %"
+            report.row(
+                f"a spot {kind}, {height} σ high: the height that its first frame keeps", joint[4], "%", detail=detail
+            )

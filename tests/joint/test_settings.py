@@ -97,7 +97,6 @@ def test_a_resolved_config_reads_no_sample():
 @pytest.mark.parametrize(
     ("axes", "settings", "message"),
     [
-        ("TZYX", {"image.time": "joint"}, "has a Z axis.*Remove image.time"),
         ("CZYX", {"image.time": "joint"}, "set image.axes to CTYX"),
         ("CQYX", {"image.time": "joint"}, "no T axis.*CTYX"),
         ("CSYX", {"image.time": "joint"}, "image.stack"),

@@ -86,6 +86,11 @@ def diffuse(
     """
     from anisotile.api.arrays import diffuse_array
 
+    if str(time) in ("joint", "independent"):
+        raise ConfigError(
+            f"time is the diffusion time, a number. For {time} frames, set image.time, as in "
+            f'config=anisotile.load_config("denoise", {{"image.time": "{time}"}}), and name T in axes.'
+        )
     if iterations is not None and time is not None:
         raise ConfigError("iterations and time exclude each other. Give one of them.")
     given = {

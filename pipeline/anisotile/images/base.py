@@ -51,7 +51,7 @@ class ImageInfo:
     record: dict[str, Any] | None = None
     #: Whether the channels are the colours or spectral bands of one scene, and not a microscope's stains.
     spectral: bool = False
-    #: Whether T takes the place of Z among `spatial_axes`. Only a job's image has it, and `spacing` leaves T out.
+    #: Whether T is the first of `spatial_axes`. Only a job's image has it, and `spacing` leaves T out.
     joint_time: bool = False
     #: Its number among the images of its file.
     series: int = 0
@@ -66,9 +66,9 @@ class ImageInfo:
 
     @property
     def spatial_axes(self) -> tuple[int, ...]:
-        """Positions of the axes that diffuse together, in the order (Z,) Y, X. A single Z plane is 2-D."""
+        """Positions of the axes that diffuse together, in the order (T,) (Z,) Y, X. A single Z plane is 2-D."""
         letters = "ZYX" if "Z" in self.axes and self.shape[self.axes.index("Z")] > 1 else "YX"
-        return tuple(self.axes.index(letter) for letter in ("TYX" if self.joint_time else letters))
+        return tuple(self.axes.index(letter) for letter in "T" * self.joint_time + letters)
 
     @property
     def channel_axes(self) -> tuple[int, ...]:

@@ -57,7 +57,7 @@ class Grid:
     """The spacing along each spatial axis: (Y, X) or (Z, Y, X)."""
 
     spacing: tuple[float, ...]
-    #: Whether the first of three axes is time.
+    #: Whether time comes before those, as one more axis.
     frames: bool = False
 
     @property
@@ -156,6 +156,7 @@ class DerivedField:
     #: How far from a pixel `derive` looks, along each spatial axis. It is added to the stage's halo.
     reach: tuple[int, ...]
     #: Returns the field over the tile's `keep`, as (channel, *spatial). The tile holds the stored fields.
+    #: With joint time it is given one frame at a time.
     derive: Callable[[Tile, Stage], Floats]
     #: An upper bound on what `derive` allocates, result included, in multiples of the size of the tile's values.
     scratch: float = 2.0

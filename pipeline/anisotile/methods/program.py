@@ -188,7 +188,9 @@ def _derived(stage: Stage) -> list[DerivedField]:
 def _steps_halo(stage: Stage, steps: range) -> list[int]:
     """The halo of values and fields that these steps read."""
     method, grid = stage.method, stage.grid
-    return [len(steps) * reach + once for reach, once in zip(method.reach(grid), method.margin(grid), strict=True)]
+    # A method that works within planes need not know of time.
+    reaches = (0, *method.reach(grid))[-grid.ndim :]
+    return [len(steps) * reach + once for reach, once in zip(reaches, method.margin(grid), strict=True)]
 
 
 def _stage_halo(stage: Stage, steps: range) -> list[int]:
@@ -209,7 +211,7 @@ def _stage_bytes(stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
     if not derived:
         return advancing
     size = math.prod(shape) * itemsize
-    deriving = int(max(field.scratch for field in derived) * size)
+    deriving = int(max(field.scratch for field in derived) * size / (shape[1] if stage.grid.frames else 1))
     # The derived fields, and the cropped copies of the values and the stored fields.
     return (len(stage.fields) + 1) * size + max(advancing, deriving)
 
@@ -220,7 +222,7 @@ def _with_derived(tile: Tile, stage: Stage, steps: range) -> Tile:
         return tile
     needed = grown(tile.keep, _steps_halo(stage, steps), tuple(slice(0, length) for length in tile.values.shape[1:]))
     wanted = replace(tile, keep=needed)
-    fields = {field.name: np.ascontiguousarray(field.derive(wanted, stage)) for field in derived}
+    fields = {field.name: _derive(field, wanted, stage) for field in derived}
     return replace(
         tile,
         values=np.ascontiguousarray(tile.values[:, *needed]),
@@ -228,6 +230,18 @@ def _with_derived(tile: Tile, stage: Stage, steps: range) -> Tile:
         origin=_moved(tile.origin, needed),
         fields=_cropped(tile.fields, needed) | fields,
     )
+
+
+def _derive(field: DerivedField, tile: Tile, stage: Stage) -> Floats:
+    """With joint time, one frame after another."""
+    if not stage.grid.frames:
+        return np.ascontiguousarray(field.derive(tile, stage))
+    result, times = np.empty_like(tile.values[:, *tile.keep], order="C"), tile.keep[0]
+    for t in range(times.start, times.stop):
+        fields = {name: stored[t] for name, stored in tile.fields.items()}
+        frame = Tile(tile.values[:, t], tile.channels, tile.keep[1:], tile.origin[1:], tile.holes, fields)
+        result[:, t - times.start] = field.derive(frame, stage)
+    return result
 
 
 def _cropped(fields: Mapping[str, Floats], region: tuple[slice, ...]) -> dict[str, Floats]:

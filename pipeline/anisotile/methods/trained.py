@@ -1,7 +1,6 @@
 """Trained diffusion: reaction diffusion whose filters and conductances are learned."""
 
 import math
-import operator
 from dataclasses import replace
 from typing import ClassVar, Literal, Self
 
@@ -25,7 +24,7 @@ from anisotile.methods.base import (
     grown,
     within,
 )
-from anisotile.methods.joint.frames import POOLING_NANOSECONDS, POOLING_REACH, pooled_frames, pooling_bytes
+from anisotile.methods.joint.frames import Pooling, pooling_for
 from anisotile.methods.noise_level import level_reach, noise_level
 
 _LEVEL, _LOGARITHM, _GROUND = "noise level", "logarithm", "share of ground"
@@ -52,22 +51,27 @@ class Trained(Method):
             return self
         return self.model_copy(update={"weights": "general-2" if image.estimates_noise() else "general-1"})
 
+    @property
+    def is_as_first_released(self) -> bool:
+        """Whether it keeps the arithmetic of 0.2.0 for speckle and joint time. All later weights have the mends."""
+        return self.weights == "general-1"
+
     def takes_radar_products(self) -> bool:
-        return self.weights != "general-1"
+        return not self.is_as_first_released
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         return 1
 
     def reach(self, grid: Grid) -> tuple[int, ...]:
-        reach = total_reach(self._levels(grid))[-grid.ndim :]
-        return tuple(map(operator.add, reach, POOLING_REACH)) if grid.frames else reach
+        reach = total_reach(self._levels(grid))[grid.frames - grid.ndim :]
+        return self.pooling(grid).total_reach(reach) if grid.frames else reach
 
     def margin(self, grid: Grid) -> tuple[int, ...]:
         return (speckle.PIT_REACH * (grid.ndim == 2),) * grid.ndim
 
     def fields(self, stage: Stage) -> tuple[StoredField | DerivedField, ...]:
         def in_plane(reach: int) -> tuple[int, ...]:
-            return (0, reach, reach)[-stage.grid.ndim :]
+            return (0, 0, reach, reach)[-stage.grid.ndim :]
 
         fields: list[StoredField | DerivedField] = [WEIGHTS]
         if reach := max(map(level_reach, stage.noise)):
@@ -78,12 +82,13 @@ class Trained(Method):
         return tuple(fields)
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return multiply_adds(self._levels(grid)) / 28 + POOLING_NANOSECONDS * grid.frames
+        once, pooling = multiply_adds(self._levels(grid)) / 28, self.pooling(grid)
+        return pooling.nanoseconds + once * (2 - pooling.mutual) if grid.frames else once
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
         if stage.grid.frames:
             one = working_bytes(self._levels(stage.grid), shape[2:], itemsize)
-            return one + pooling_bytes(shape[1:], itemsize) + 4 * math.prod(shape) * itemsize
+            return one + self.pooling(stage.grid).scratch_bytes(shape[1:], itemsize) + 4 * math.prod(shape) * itemsize
         # The values without what a map protects, the level at a greater strength, and speckle's way back.
         copies = 5 if any(noise.model == "speckle" for noise in stage.noise) else 2
         return working_bytes(self._levels(stage.grid), shape[1:], itemsize) + copies * math.prod(shape) * itemsize
@@ -118,17 +123,22 @@ class Trained(Method):
         """What diffusion adds to the kept part of values that cover the tile."""
         from anisotile.kernels.trained.diffusion import trained_change
 
-        levels = self._levels(stage.grid)
+        levels, frames = self._levels(stage.grid), stage.grid.frames
+
+        def diffuse(values: Floats, level: Floats, keep: tuple[slice, ...]) -> Floats:
+            return trained_change(values, level, tile.origin[frames:], keep, levels, noise)
+
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            if not stage.grid.frames:
-                return trained_change(values, level, tile.origin, tile.keep, levels, noise)
-            change, (times, *keep) = np.empty_like(values[tile.keep]), tile.keep
-            model = stage.noise[tile.channels[0]].model
-            pooled = pooled_frames(values, level, tile.origin, times, noise, model == "speckle")
-            for out, frame, (gained, left) in zip(change, values[times], pooled, strict=True):
-                rest = trained_change(frame + gained, left, tile.origin[1:], tuple(keep), levels, noise)
-                np.add(gained[*keep], rest, out=out)
-            return change
+            if not frames:
+                return diffuse(values, level, tile.keep)
+            speckled = stage.noise[tile.channels[0]].model == "speckle"
+            # A component of joint channels is a mixture of logarithms, and has no intensity.
+            ground = tile.fields[_GROUND][0] if speckled and not stage.components else None
+            return self.pooling(stage.grid).change(values, level, ground, tile, noise, speckled, diffuse)
+
+    def pooling(self, grid: Grid) -> Pooling:
+        """How joint time averages frames."""
+        return pooling_for(grid, keeps_changes=not self.is_as_first_released)
 
     def applied(self, change: Floats, diffused: Floats, tile: Tile, stage: Stage) -> Floats:
         """The kept part of one channel, from that part of its `inputs` and their change, which is overwritten."""

@@ -40,7 +40,7 @@ def plan_copy(info: ImageInfo, area: Region, machine: Machine, fixed: Shape | No
         stored = tuple(map(min, info.chunks, lengths))
         # Channels that are stored together stay together.
         wanted = [stored[axis] if axis in info.channel_axes else 1 for axis in range(len(lengths))]
-        sides = _VOLUME_SIDES if len(info.spatial_axes) == 3 else _PLANE_SIDES
+        sides = (1, *_VOLUME_SIDES)[-len(info.spatial_axes) :] if len(info.spatial_axes) > 2 else _PLANE_SIDES
         for axis, side in zip(info.spatial_axes, sides, strict=True):
             wanted[axis] = min(side, lengths[axis])
         chunks = list(map(min, stored, wanted))

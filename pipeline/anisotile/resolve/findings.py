@@ -16,7 +16,7 @@ def findings(resolver: Resolver) -> Iterator[str]:
     if frames := [key for key in ("dark", "flat") if key in resolver.image.side_images]:
         yield f"Calibration: corrected by the {' and '.join(frames)} frame{'s' * (len(frames) > 1)} first."
     yield from _noise(resolver)
-    yield from joint_findings(resolver.image.info, resolver.numbers, resolver.components)
+    yield from joint_findings(resolver.stages, resolver.numbers, resolver.components)
     for number, stage in enumerate(resolver.stages):
         title = f"Stage {number}" if len(resolver.stages) > 1 else "Method"
         yield f"{title}: {stage_in_words(stage, resolver.numbers)}."

@@ -30,7 +30,7 @@ from anisotile.resolve.noise import (
 from anisotile.resolve.sampling.memo import Memo
 from anisotile.resolve.sampling.patches import Values, cut_patches
 from anisotile.resolve.sampling.planes import WeightMap
-from anisotile.resolve.sampling.sample import GroupedSample, channel_bytes, take_in_groups, take_strips
+from anisotile.resolve.sampling.sample import GroupedSample, channel_bytes, sampled_info, take_in_groups, take_strips
 from anisotile.resolve.sampling.stripes import stripe_options
 from anisotile.resolve.schedule import steps_and_dt
 
@@ -67,7 +67,7 @@ class Resolver:
     def add(self, settings: StageConfig) -> None:
         label = partial(self.config.label, stage=len(self.stages))
         settings.method.check(self.grid)
-        weights = open_map(settings.conductance, self.image.info, label("conductance", "map"))
+        weights = open_map(settings.conductance, sampled_info(self.image.info), label("conductance", "map"))
         grain = self.config.noise.grain
         # A cycle would keep the sample in memory, and the file open, until the garbage collector came by.
         windows = partial(Resolver._windows, weakref.proxy(self), len(self.stages))

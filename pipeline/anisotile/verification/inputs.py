@@ -33,7 +33,7 @@ from anisotile.verification.scan import scan, scan_bytes
 from anisotile.verification.workers import Readers
 
 TILES = 4
-_TILE_SIDES = {2: (256, 256), 3: (8, 64, 64)}
+_TILE_SIDES = {2: (256, 256), 3: (8, 64, 64), 4: (1, 8, 64, 64)}
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ REMAINDER_NANOSECONDS, REMAINDER_PLANES = 50, 16
 
 #: Each σ in pixels, within Y-X planes. The whole reaches 78 pixels in 2-D and 49 in 3-D, and so needs no more halo
 #: than trained diffusion has.
-_NARROW, _WIDE = 2.0, {2: 10.0, 3: 5.5}
+_NARROW, _WIDE = 2.0, {2: 10.0, 3: 5.5, 4: 5.5}
 #: A band takes no part where, pooled over this σ, it is so many standard deviations from its surround.
 _POOLED, _OUTSTANDING = 1.0, 5.0
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 from anisotile.config.schema import Config
 from anisotile.errors import ConfigError
 from anisotile.images.base import Image, ImageInfo
-from anisotile.methods.base import Grid
+from anisotile.methods.base import Grid, Stage
 from anisotile.methods.components import Components
-from anisotile.methods.joint.frames import SPAN
+from anisotile.methods.trained import Trained
 
 #: More channels than this are counted, and not listed.
 _LISTED = 6
@@ -29,11 +30,6 @@ def with_joint_time(image: Image, config: Config) -> Image:
             )
     renamed = "T" not in info.axes and next((letter for letter in "ZQ" if info.length(letter) > 1), None)
     advice = f" If {renamed} is time, set image.axes to {info.axes.replace(renamed, 'T', 1)}." if renamed else ""
-    if info.length("Z") > 1:
-        raise ConfigError(
-            f"{label} is joint, but {info.name} has a Z axis, and its volumes are denoised in 3-D already."
-            + (advice or " Remove image.time.")
-        )
     if "T" not in info.axes:
         raise ConfigError(
             f"{label} is joint, but {info.name}, with axes {info.axes}, has no T axis."
@@ -82,14 +78,19 @@ def _need_trained(config: Config, label: str) -> None:
         )
 
 
-def joint_findings(info: ImageInfo, numbers: Sequence[int], found: Components | None) -> Iterator[str]:
+def joint_findings(stages: Sequence[Stage], numbers: Sequence[int], found: Components | None) -> Iterator[str]:
     """`numbers` are those of the diffused channels."""
     if found and found.joined:
         yield f"Channels: {_joined(numbers, found)}."
     elif found:
         yield "Channels: denoised one by one, since no mixture of them parts the detail from the noise any better."
-    if info.joint_time:
-        yield f"Time: each frame is denoised jointly with what matches it in the {SPAN} before and the {SPAN} after."
+    pooled = (one for one in stages if one.grid.frames and isinstance(one.method, Trained))
+    if stage := next(pooled, None):
+        pooling, what = cast(Trained, stage.method).pooling(stage.grid), "volume" if stage.grid.ndim == 4 else "frame"
+        span = pooling.span
+        yield f"Time: each {what} is denoised jointly with what matches it in the {span} before and the {span} after."
+        if pooling.mutual:
+            yield "Hint: these weights spread a faint change over its neighbours. Set method.weights to general-2."
 
 
 def _joined(numbers: Sequence[int], found: Components) -> str:

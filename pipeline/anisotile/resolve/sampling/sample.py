@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from anisotile.caching import cached_property
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import replaced
-from anisotile.methods.base import WEIGHTS, Floats, Stage
+from anisotile.methods.base import WEIGHTS, Floats, Grid, Stage
 from anisotile.methods.program import Program
 from anisotile.resolve.sampling.planes import WeightMap, planes, read_values, read_weights
 from anisotile.resolve.sampling.search import windows_with_data
@@ -59,6 +59,8 @@ class Sample:
 
     def after(self, stage: Stage, coupled: bool, weights: WeightMap | None) -> "Sample":
         """The sample once a stage has run on it."""
+        if stage.grid.ndim == 4:
+            stage = replace(stage, grid=Grid(stage.grid.spacing[1:]))
         program = Program((stage,), coupled)
         windows = []
         for window in self.windows:
@@ -115,8 +117,14 @@ class GroupedSample:
         return GroupedSample(self.channels, self.size, lambda number: change(self.group(number)))
 
 
+def sampled_info(info: ImageInfo) -> ImageInfo:
+    """The image as its windows see it. They have at most three axes, so volumes are sampled one time at a time."""
+    return replace(info, joint_time=False) if len(info.spatial_axes) == 4 else info
+
+
 def channel_bytes(info: ImageInfo) -> int:
     """What one channel's windows take, unless it is mostly nodata."""
+    info = sampled_info(info)
     windows = math.prod(_windows_along(info)) * math.prod(info.shape[axis] for axis in info.plane_axes)
     return min(_window_count(info), windows) * math.prod(_window_size(info)) * info.working_dtype.itemsize
 
@@ -128,6 +136,7 @@ def take_sample(image: Image, thorough: bool = False) -> Sample:
 
 def take_in_groups(image: Image, size: int, thorough: bool) -> GroupedSample:
     """`take_sample` for so many channels at a time. A channel's windows do not depend on that."""
+    image = image.with_info(sampled_info(image.info))
     info, channels = image.info, image.info.diffused_channels
 
     def read(rounds: list[list[Region]], number: int) -> Sample:
@@ -149,6 +158,7 @@ def take_in_groups(image: Image, size: int, thorough: bool) -> GroupedSample:
 
 def take_strips(image: Image, size: int, axis: str) -> GroupedSample:
     """A few of the sample's windows, made long along X or Y, for so many channels at a time."""
+    image = image.with_info(sampled_info(image.info))
     info, channels = image.info, image.info.diffused_channels
     along, regions = info.axes.index(axis), []
     extent, windows = min(_STRIP, info.shape[along]), next(_rounds(info))
