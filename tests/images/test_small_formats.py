@@ -128,7 +128,7 @@ def test_unnamed_axes(tmp_path, caplog):
 
 @pytest.mark.parametrize(
     "array",
-    [np.zeros(9), np.zeros((0, 9)), np.zeros((9, 9), complex), np.zeros((9, 9), bool), np.zeros((9, 9), object)],
+    [np.zeros(9), np.zeros((0, 9)), np.zeros((9, 9), bool), np.zeros((9, 9), object)],
 )
 def test_arrays_that_are_not_images(array, tmp_path):
     with pytest.raises(InputError, match=r"source\.npy (has shape|holds|is a 1-bit)"):

@@ -13,6 +13,8 @@ from anisotile.formats.format import Format, starts_with
 
 
 class NpyReader(RawReader):
+    may_be_radar = True
+
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         stream = io.BytesIO(self.file.head)

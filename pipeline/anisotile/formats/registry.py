@@ -6,7 +6,7 @@ import re
 from anisotile.formats import gdal, mrc, netcdf, npy, tiff, zarr
 from anisotile.formats.base import gdal_names
 from anisotile.formats.format import Format
-from anisotile.formats.gdal import envi
+from anisotile.formats.gdal import envi, safe
 from anisotile.formats.microscopy import bdv, czi, ims, lif, nd2, vendor
 from anisotile.formats.pictures import jpeg, png, pnm
 from anisotile.formats.tiff import ndtiff
@@ -30,6 +30,7 @@ FORMATS = (
     ims.FORMAT,
     bdv.FORMAT,
     vendor.FORMAT,
+    safe.FORMAT,
     envi.FORMAT,
     gdal.FORMAT,
 )

@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,6 +63,10 @@ class ImageInfo:
     ceiling: int | None = None
     #: Empty, or for each flattened channel the (scale, offset) for which a value means value · scale + offset.
     scaling: tuple[tuple[float, float], ...] = ()
+    #: What a radar's values are, if the file says so. Complex ones are read as their intensity.
+    backscatter: Literal["amplitude", "complex"] | None = None
+    #: Empty, or a name for each of the flattened channels.
+    band_names: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def spatial_axes(self) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from anisotile.resolve.estimate import significant
 from anisotile.resolve.findings import findings, noise_levels
 from anisotile.resolve.job import Job
 from anisotile.resolve.joint import with_joint_time
+from anisotile.resolve.radar import with_known_scale
 from anisotile.resolve.sampling.memo import Memo
 from anisotile.resolve.stages import Resolver
 
@@ -24,7 +25,10 @@ def resolve(image: Image, config: Config, memo: Memo | None = None) -> Job:
     grid = _grid(image.info, config)
     image = with_joint_time(image, config)
     timed = Grid((min(grid.spacing), *grid.spacing), frames=True)
-    resolver = Resolver(image, config, timed if image.info.joint_time else grid, memo or Memo())
+    memo = memo or Memo()
+    resolver = Resolver(image, config, timed if image.info.joint_time else grid, memo)
+    if (known := with_known_scale(resolver)) is not config:
+        config, resolver = known, Resolver(image, known, resolver.grid, memo)
     for stage in config.stages:
         resolver.add(stage)
     program = Program(tuple(resolver.stages), resolver.coupled, resolver.scale, resolver.scaling)

@@ -7,6 +7,7 @@ from anisotile.methods.profile import NoiseProfile
 from anisotile.resolve.advice import LISTED, hints, measured_channels
 from anisotile.resolve.joint import joint_findings
 from anisotile.resolve.noise import noise_in_words
+from anisotile.resolve.radar import amplitude_hint
 from anisotile.resolve.stages import Resolver
 
 _UNITS = {"gaussian": "", "poisson": " times the local noise", "speckle": " on the logarithm"}
@@ -15,12 +16,15 @@ _UNITS = {"gaussian": "", "poisson": " times the local noise", "speckle": " on t
 def findings(resolver: Resolver) -> Iterator[str]:
     if frames := [key for key in ("dark", "flat") if key in resolver.image.side_images]:
         yield f"Calibration: corrected by the {' and '.join(frames)} frame{'s' * (len(frames) > 1)} first."
+    if resolver.scale == resolver.image.info.backscatter == "amplitude":
+        yield "Values: amplitudes, as the product says. They are despeckled as intensities, and written as amplitudes."
     yield from _noise(resolver)
     yield from joint_findings(resolver.stages, resolver.numbers, resolver.components)
     for number, stage in enumerate(resolver.stages):
         title = f"Stage {number}" if len(resolver.stages) > 1 else "Method"
         yield f"{title}: {stage_in_words(stage, resolver.numbers)}."
     yield from hints(resolver)
+    yield from amplitude_hint(resolver)
 
 
 def noise_levels(resolver: Resolver) -> tuple[float, ...]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from anisotile.formats.base.reader import Reader
 from anisotile.images.base import Region
 from anisotile.images.grid import ReadTarget, block_shape, replaced
+from anisotile.images.meaning.intensity import intensity
 from anisotile.storage.location import REQUEST_BYTES, Damage, Location
 from anisotile.storage.packed import Unpacked
 from anisotile.storage.threads import in_order
@@ -51,7 +52,8 @@ def fill_raw(
     def copy(piece: tuple[NDArray[Any], int]) -> None:
         result, start = piece
         data = file.view(start, start + span(result.shape, strides))
-        result[...] = np.ndarray(result.shape, dtype, data, strides=strides)
+        stored = np.ndarray(result.shape, dtype, data, strides=strides)
+        result[...] = intensity(stored) if dtype.kind == "c" and result.dtype.kind != "c" else stored
 
     def start_of(region: Region) -> int:
         return offset + sum(int(part.start) * step for part, step in zip(region, strides, strict=True))
@@ -70,17 +72,21 @@ def raw_chunks(file: Location, shape: Sequence[int], axes: str) -> tuple[int, ..
 class RawReader(Reader):
     """Reads a file that holds a header and then an uncompressed array."""
 
+    may_be_radar = False
+
     def locate(self, offset: int, shape: Sequence[int], axes: str, dtype: np.dtype[Any], fortran: bool = False) -> None:
         self.offset, self.stored_dtype = offset, dtype
         self.order = slice(None, None, -1 if fortran else 1)
         chunks = raw_chunks(self.file, shape[self.order], axes[self.order])[self.order]
-        self.describe(shape, axes, dtype, chunks)
+        self.describe(
+            shape, axes, self.take_intensity(dtype) if dtype.kind == "c" and self.may_be_radar else dtype, chunks
+        )
         if isinstance(self.file, Unpacked):
             # With chunks as long as the gaps between checkpoints, a run unpacks the file only a few times.
             stored, pixels = self.info.shape[self.order], self.file.checkpoint_spacing // dtype.itemsize
             chunks = block_shape(stored, self.info.chunks[self.order], stored, pixels)
             self.info = replace(self.info, chunks=chunks[self.order])
-        if (end := offset + self.info.nbytes) > self.file.size:
+        if (end := offset + math.prod(self.info.shape) * dtype.itemsize) > self.file.size:
             raise Damage(f"its header promises {end:,} bytes, but the file has {self.file.size:,}")
 
     def fill(self, targets: Sequence[ReadTarget]) -> None:

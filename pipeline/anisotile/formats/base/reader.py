@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from anisotile.formats.base.gdal_names import GdalName
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.grid import ReadTarget
 from anisotile.images.limits import check_chunks, check_header
+from anisotile.images.meaning.intensity import intensity_dtype
 from anisotile.images.metadata import Metadata
 from anisotile.images.series import ALL, Choice, SeriesList, SharedWork
 from anisotile.images.series import few as few
@@ -29,6 +30,10 @@ MAX_PIXELS = 2**50
 ABSURD_PIECE_BYTES = 2**38
 #: What a process holds beside a piece that it decodes for the sample: Python, the libraries and the sample.
 _BESIDE_A_PIECE = 250_000_000
+
+
+class ComplexValues(InputError):
+    """The reader cannot give these values as real ones."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class Request:
     level: int | None = None
     #: Whether NetCDF is read as it is stored, as xarray does. Otherwise it has the rows and nodata that GDAL gives it.
     as_stored: bool = False
+    #: Whether complex values may be read as their intensity.
+    as_intensity: bool = False
     #: Set if GDAL is to open it, under this name.
     gdal_name: GdalName | None = None
 
@@ -70,6 +77,8 @@ class Reader(ABC):
     #: The file's images and this one's number among them, once `choose_series` has been called.
     series: SeriesList | None = None
     series_number = 0
+    #: As in `ImageInfo`.
+    backscatter: Literal["amplitude", "complex"] | None = None
     #: How many levels `Request.level` can choose from.
     levels = 1
     #: The distributions that it reads with, beyond those that anisotile always needs. The record has their versions.
@@ -141,11 +150,20 @@ class Reader(ABC):
         check_header(self.name, shape, axes)
         if math.prod(chunks) > 1:
             check_chunks(self.name, shape, chunks)
-        self.info = ImageInfo(self.name, shape, axes, dtype.newbyteorder("="), chunks, **more)
+        dtype = dtype.newbyteorder("=")
+        self.info = ImageInfo(self.name, shape, axes, dtype, chunks, backscatter=self.backscatter, **more)
 
     def check_dtype(self, dtype: np.dtype[Any]) -> None:
         if not (dtype.kind == "b" and self.request.as_mask):
             check_dtype(self.name, dtype)
+
+    def take_intensity(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """The type of the intensities that `fill` is to give for complex values, unless those are refused."""
+        if not self.request.as_intensity:
+            check_dtype(self.name, dtype)
+        self.backscatter = "complex"
+        self.notices.append(Notice("complex", f"{self.name} holds complex values, and is read as their intensity."))
+        return intensity_dtype(dtype)
 
     def check_decodable(self, nbytes: int) -> None:
         """Refuse a piece that must be decoded at once and does not fit: compressed, decoded, and in its place."""
@@ -202,7 +220,7 @@ def distinct_axes(letters: str) -> str:
 
 def check_dtype(name: str, dtype: np.dtype[Any]) -> None:
     if dtype.kind == "c":
-        raise InputError(
+        raise ComplexValues(
             f"{name} holds complex values, which cannot be diffused. Save their amplitude or intensity first."
         )
     if dtype.kind == "b":

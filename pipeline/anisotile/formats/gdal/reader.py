@@ -18,6 +18,7 @@ from anisotile.formats.geotiff.crs import from_definition
 from anisotile.images.base import Region
 from anisotile.images.georeference import ControlPoint, GdalItem, Georeference
 from anisotile.images.grid import ReadTarget
+from anisotile.images.meaning.intensity import intensity
 from anisotile.redaction import redacted
 from anisotile.storage.location import Damage, Location
 
@@ -37,11 +38,13 @@ def _georeference(dataset: Any) -> Georeference:
     for band in (0, *dataset.indexes):
         sample = {"sample": str(band - 1)} if band else {}
         items += [({"name": key} | sample, text) for key, text in dataset.tags(band).items() if not _NO_ITEM.match(key)]
-    for role, values in (("unittype", dataset.units), ("description", dataset.descriptions)):
+    names = [dataset.tags(band).get("POLARIZATION") for band in dataset.indexes if dataset.driver == "SAFE"]
+    for role, values in (("unittype", dataset.units), ("description", names or dataset.descriptions)):
         items += [
             ({"name": role.upper(), "sample": str(i), "role": role}, text) for i, text in enumerate(values) if text
         ]
-    pairs = enumerate(zip(dataset.scales, dataset.offsets, strict=True))
+    rows = zip(dataset.scales, dataset.offsets, dataset.dtypes, strict=True)
+    pairs = enumerate((scale * scale, 0.0) if "complex" in name else (scale, offset) for scale, offset, name in rows)
     return Georeference(
         from_definition(crs.to_wkt()) if crs else None,
         transform,
@@ -77,6 +80,15 @@ def _pages(dataset: Any) -> dict[str, str]:
     return pages
 
 
+def _swaths(dataset: Any) -> dict[str, str]:
+    """GDAL opens a Sentinel-1 SLC product as its first swath. By each swath, its name with all the polarisations."""
+    swaths: dict[str, str] = {}
+    for name in sorted(dataset.subdatasets, key=len, reverse=True) if dataset.driver == "SAFE" else ():
+        if found := re.fullmatch(r"SENTINEL1_CALIB:UNCALIB:.*:([A-Z]+\d*)(?:_[HV]+(_\d+)?)?:COMPLEX", name):
+            swaths[found[1] + (found[2] or "")] = name
+    return dict(sorted(swaths.items()))
+
+
 class GdalReader(Reader):
     libraries = ("rasterio", "gdal")
 
@@ -89,6 +101,7 @@ class GdalReader(Reader):
         try:
             with self.datasets.one() as dataset:
                 parts = dataset.subdatasets if not dataset.count else []
+                swaths = _swaths(dataset)
                 pages = _pages(dataset) if given or dataset.driver != "GTiff" else {}
         except Damage as error:
             if given:
@@ -96,6 +109,8 @@ class GdalReader(Reader):
             raise NotOpened(f"it does not begin as such an image does ({error})") from error
         if parts:
             self.datasets.choose(parts[self.choose_series([redacted(part).rpartition(":")[2] for part in parts])])
+        elif len(swaths) > 1:
+            self.datasets.choose(list(swaths.values())[self.choose_series(list(swaths))])
         elif len(pages) > 1 and (page := self.choose_series([None] * len(pages), details=list(pages.values()))):
             self.datasets.choose(list(pages)[page])
         with self.datasets.one() as dataset:
@@ -109,13 +124,13 @@ class GdalReader(Reader):
     def _describe(self, dataset: Any, axes: str | None) -> None:
         if not dataset.count:
             raise InputError(f"{self.name} holds no raster bands. Give the path of an image.")
-        if any("complex" in name for name in dataset.dtypes):
-            self.check_dtype(np.dtype(complex))
         depths = [dataset.tags(band, ns="IMAGE_STRUCTURE").get("NBITS", "") for band in dataset.indexes]
         if depths[0] == "1":
             self.check_dtype(np.dtype(bool))
         roles = [role.name for role in dataset.colorinterp]
-        dtype, bands = np.result_type(*dataset.dtypes), dataset.count
+        dtype, bands = np.result_type(*(name.replace("_int16", "64") for name in dataset.dtypes)), dataset.count
+        if dtype.kind == "c":
+            dtype = self.take_intensity(dtype)
         self.placed = bool(dataset.crs or dataset.gcps[0] or dataset.rpcs or not dataset.transform.is_identity)
         self.meta.bits = max(map(int, depths)) if all(map(str.isdecimal, depths)) else None
         self.meta.flags = named_classes(self.rasterio, dataset)
@@ -142,6 +157,8 @@ class GdalReader(Reader):
         same_nodata = len(set(map(str, dataset.nodatavals))) == 1
         if same_nodata and dataset.nodata is not None and self.colours is None:
             self.meta.nodata = repr(dataset.nodata).removesuffix(".0")
+        elif dataset.driver == "SAFE":
+            self.meta.nodata, self.backscatter = "0", "amplitude" if dtype.kind == "u" else self.backscatter
         elif not same_nodata:
             self.notices.append(
                 Notice(
@@ -172,7 +189,8 @@ class GdalReader(Reader):
             read = dataset.read_masks if masks else dataset.read
             # rasterio reads bands together only if they have one type.
             groups = [bands] if len(set(dataset.dtypes)) == 1 else [[band] for band in bands]
-            pixels: NDArray[Any] = np.concatenate([read(group, window=window) for group in groups])
+            found = [(read(group, window=window), self.nodata_values[group[0] - 1]) for group in groups]
+        pixels = np.concatenate([intensity(one, nodata) if one.dtype.kind == "c" else one for one, nodata in found])
         if self.colours is not None and not masks:
             pixels = self.colours.T[samples].take(pixels[0], axis=1, mode="clip")
         return pixels.transpose(["SYX".index(a) for a in self.info.axes]) if "S" in parts else pixels[0]

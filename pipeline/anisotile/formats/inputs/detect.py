@@ -10,10 +10,10 @@ from importlib.util import find_spec
 from typing import Any
 
 from anisotile.errors import InputError, Notice
-from anisotile.formats import gdal, registry
+from anisotile.formats import gdal, registry, tiff
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.extras import how_to_install
-from anisotile.formats.base.reader import Reader, Request
+from anisotile.formats.base.reader import ComplexValues, Reader, Request
 from anisotile.formats.format import Format
 from anisotile.formats.inputs.masks import apply_nodata_values
 from anisotile.formats.inputs.overlay import with_sidecars
@@ -66,7 +66,14 @@ def open_reader(request: Request) -> Reader:
     with reading(request.name):
         kind, file = (gdal.FORMAT, request.file) if request.gdal_name else _choose_format(request)
         request = replace(request, file=file)
-        reader = kind.open(request) if kind else gdal.open_unrecognised(request, registry.format_named(request.name))
+        try:
+            reader = (
+                kind.open(request) if kind else gdal.open_unrecognised(request, registry.format_named(request.name))
+            )
+        except ComplexValues:
+            if not (request.as_intensity and kind is tiff.FORMAT and not file.packed):
+                raise
+            kind, reader = gdal.FORMAT, gdal.FORMAT.open(request)
         if reader.series is None:
             reader.choose_series([None])
         if kind is None or kind.sidecars == "nowhere" or request.level is not None:

@@ -69,7 +69,8 @@ def request_for(path: str, options: ImageOptions, memory: int | None) -> Request
 
 
 def open_request(request: Request, options: ImageOptions) -> FileImage:
-    request = replace(request, as_stored=request.as_stored or isinstance(options.series, str | tuple))
+    as_stored = request.as_stored or isinstance(options.series, str | tuple)
+    request = replace(request, as_stored=as_stored, as_intensity=True)
     image = _open_described(request, options)
     meta = image.meta
     assert meta

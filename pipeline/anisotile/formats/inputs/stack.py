@@ -48,7 +48,7 @@ class StackReader(Reader):
             self._check_one_each()
             self.series_number = self.first.series_number
         self.plane = lru_cache(256)(self.checked_plane)
-        own = self.first.info
+        own, self.backscatter = self.first.info, self.first.info.backscatter
         if own.length(letter) > 1:
             raise ConfigError(
                 f"image.stack is {letter}, but {own.name} already has a {letter} axis. "
@@ -243,7 +243,7 @@ def _likeness(plane: Reader) -> list[tuple[str, object]]:
     info, geo = plane.info, plane.meta.geo
     return [
         ("shape", f"{info.shape} ({info.axes})"),
-        ("type", info.dtype),
+        ("type", "complex" if info.backscatter == "complex" else info.dtype),
         ("nodata value", plane.meta.nodata),
         ("a mask or alpha:", "yes" if info.has_mask or info.alpha is not None else "no"),
         ("the geotransform", geo and geo.transform),

@@ -14,7 +14,7 @@ from anisotile.images.series import few
 
 
 def interpreted(image: Image, meta: Metadata, options: ImageOptions) -> ImageInfo:
-    """The image's description with its copied bands, ceiling and scaling.
+    """The image's description with its copied bands, ceiling, scaling and band names.
 
     A few windows are read where the metadata raises a question that only pixels can answer.
     """
@@ -28,7 +28,8 @@ def interpreted(image: Image, meta: Metadata, options: ImageOptions) -> ImageInf
         flags = (copied & meta.flags) | holds_codes(image, sorted(copied - meta.flags))
     image = image.with_info(replace(info, flags=flags, copied=copied))
     notice_data_in_alpha(image, meta)
-    return replace(image.info, ceiling=ceiling(image, meta), scaling=_scaling(info, meta))
+    names = tuple(channel.name or "" for channel in meta.channels)
+    return replace(image.info, ceiling=ceiling(image, meta), scaling=_scaling(info, meta), band_names=names)
 
 
 def _notice_flags(info: ImageInfo, meta: Metadata, flags: frozenset[int]) -> None:
