@@ -110,6 +110,13 @@ def test_zeros_in_water_are_no_fill_even_at_the_border_and_beside_a_fringe():
     assert result[:, :190].all()
 
 
+@pytest.mark.parametrize("value", [np.nan, 0, 1, -1e-3])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 70), (40, 40)])
+def test_an_image_with_no_speckle_stays_as_it_is(value, shape):
+    image = np.full(shape, value, np.float32)
+    assert_array_equal(despeckled(image, {"noise.scale": "intensity"}), image)
+
+
 def test_the_first_weights_keep_their_arithmetic():
     assert not stage_of(2, FOUR_LOOKS, name="general-1").restores_speckle
 

@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 import rasterio
+import xarray
 from numpy.testing import assert_array_equal
 from rasterio.control import GroundControlPoint
 
@@ -80,6 +82,10 @@ def test_the_real_product_opens(samples):
     assert len(image.meta.geo.control_points) == 210
 
 
+def test_a_blank_product_stays_blank():
+    assert not despeckled(product("S1A", {("IW", "VV"): np.zeros((50, 60), np.uint16)})).any()
+
+
 def test_the_swaths_of_an_slc_product_are_its_series():
     keys = [(swath, polarisation) for swath in ("IW1", "IW2") for polarisation in ("VV", "VH")]
     pixels = {key: complex_speckle((40, 50 + 9 * (key[0] == "IW2")), seed) for seed, key in enumerate(keys)}
@@ -119,3 +125,13 @@ def test_it_keeps_its_control_points_nodata_and_scale(nodata):
             (one.row, one.col, one.x, one.y, one.z) for one in points
         ]
         assert (result.gcps[1].to_epsg(), result.nodata, result.scales) == (4326, nodata, (0.25,))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, np.ma.masked_array, da.from_array, xarray.DataArray])
+def test_so_is_a_complex_array(kind):
+    pixels = complex_speckle((40, 50))
+    result = anisotile.diffuse(kind(pixels), config="speckle", axes="YX")
+    assert (type(result), result.dtype) == (type(kind(pixels)), np.float32)
+    assert_array_equal(result, anisotile.diffuse(power(pixels), config="speckle"))
+    with pytest.raises(InputError, match="complex values"):
+        anisotile.diffuse(kind(pixels), axes="YX")

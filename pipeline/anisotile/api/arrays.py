@@ -17,6 +17,7 @@ from anisotile.errors import ConfigError, InputError
 from anisotile.images.base import ArrayImage, ImageInfo, Region, either
 from anisotile.images.cf import conventions
 from anisotile.images.cf.dimensions import axes_of_dimensions, has_bands
+from anisotile.images.meaning.intensity import intensity, intensity_dtype
 from anisotile.resolve import resolve
 from anisotile.tiles.arrays import compute_region, lazy_result
 
@@ -69,6 +70,8 @@ def _diffuse(
     lazy, masked = _is_a(array, "dask.array", "Array"), _is_a(array, "numpy.ma", "MaskedArray")
     if not lazy and not masked:
         array = np.asarray(array)
+    if is_complex := array.dtype.kind == "c":
+        array = array.map_blocks(intensity, dtype=intensity_dtype(array.dtype)) if lazy else intensity(array)
     _check_pixels(array)
     if lazy and _is_a(sys.modules["dask.array.utils"].meta_from_array(array), "numpy.ma", "MaskedArray"):
         raise InputError("The image is a masked dask array. Fill it with dask.array.ma.filled, and give nodata.")
@@ -83,6 +86,7 @@ def _diffuse(
         nodata=nodata[0] if nodata else None,
         other_nodata=tuple(nodata[1:]),
         has_mask=masked,
+        backscatter="complex" if is_complex else None,
     )
     info = replace(info, spectral=(variable is not None and has_bands(variable.dims)) or info.may_be_picture)
     image = (_LazyImage if lazy else _MaskedImage if masked else ArrayImage)(array, info)
@@ -102,8 +106,10 @@ def _check_pixels(array: Any) -> None:
     if array.dtype.kind in "US":
         raise InputError("The image is text, not an array. For a file, use anisotile.run(input, output).")
     if array.dtype.kind not in "uif" or array.dtype.itemsize > 8:
-        remedy = "Take its magnitude first" if array.dtype.kind == "c" else "Convert it with astype('float32')"
-        raise InputError(f"The image's type is {array.dtype}, but must be integer or float of up to 64 bits. {remedy}.")
+        raise InputError(
+            f"The image's type is {array.dtype}, but must be integer or float of up to 64 bits. "
+            "Convert it with astype('float32')."
+        )
     if any(np.isnan(length) for length in array.shape):
         raise InputError("The dask array's shape is unknown. Call its compute_chunk_sizes() first.")
     if array.ndim < 2 or 0 in array.shape:

@@ -66,7 +66,9 @@ class ImageInfo:
     #: What a radar's values are, if the file says so. Complex ones are read as their intensity.
     backscatter: Literal["amplitude", "complex"] | None = None
     #: Empty, or a name for each of the flattened channels.
-    band_names: tuple[str, ...] = field(default=(), compare=False)
+    band_names: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    #: The axis and the index of the one plane of a stack that is written, if each has an output of its own.
+    output_plane: tuple[int, int] | None = field(default=None, repr=False)
 
     @property
     def spatial_axes(self) -> tuple[int, ...]:
@@ -126,6 +128,14 @@ class ImageInfo:
     @property
     def whole(self) -> Region:
         return tuple(slice(0, length) for length in self.shape)
+
+    @property
+    def wanted(self) -> Region:
+        """The whole, or its `output_plane`."""
+        if self.output_plane is None:
+            return self.whole
+        axis, index = self.output_plane
+        return (*self.whole[:axis], slice(index, index + 1), *self.whole[axis + 1 :])
 
 
 class Image(ABC):

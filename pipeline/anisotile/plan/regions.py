@@ -14,9 +14,9 @@ Roi = tuple[int, int, int, int]
 
 
 def roi_region(info: ImageInfo, roi: Roi | None) -> Region:
-    """The region for (y, x, height, width), with all of every other axis."""
+    """The region for (y, x, height, width), with all that is wanted of every other axis."""
     if roi is None:
-        return info.whole
+        return info.wanted
     y, x, height, width = roi
     rows, columns = info.spatial_shape[-2:]
     if min(y, x) < 0 or min(height, width) < 1 or y + height > rows or x + width > columns:
@@ -25,7 +25,7 @@ def roi_region(info: ImageInfo, roi: Roi | None) -> Region:
             f"high and {columns} wide. Give y,x,height,width of a part of it, counting from 0."
         )
     chosen = dict(zip(info.spatial_axes[-2:], (slice(y, y + height), slice(x, x + width)), strict=True))
-    return tuple(chosen.get(axis, part) for axis, part in enumerate(info.whole))
+    return tuple(chosen.get(axis, part) for axis, part in enumerate(info.wanted))
 
 
 def spread(spatial: Sequence[int], info: ImageInfo, others: Sequence[int] | None = None) -> Shape:

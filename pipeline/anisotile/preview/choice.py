@@ -74,7 +74,8 @@ def _lengths(info: ImageInfo) -> dict[str, int]:
 def _plane_at(info: ImageInfo, share: float) -> dict[str, int]:
     """The middle of a volume, this far through a series."""
     lengths = {letter: length for letter, length in _lengths(info).items() if length > 1}
-    return {letter: n // 2 if letter == "z" else round(share * (n - 1)) for letter, n in lengths.items()}
+    plane = {letter: n // 2 if letter == "z" else round(share * (n - 1)) for letter, n in lengths.items()}
+    return plane | ({info.axes[info.output_plane[0]].lower(): info.output_plane[1]} if info.output_plane else {})
 
 
 def _whole_plane(image: Image, roi: Roi | None, channels: tuple[int, ...], plane: dict[str, int]) -> Viewport:
@@ -116,7 +117,7 @@ class _Part(Image):
 
     def __init__(self, image: Image, region: Region) -> None:
         self.image, self.region = image, region
-        self.info: ImageInfo = replace(image.info, shape=shape_of(region))
+        self.info: ImageInfo = replace(image.info, shape=shape_of(region), joint_time=False)
 
     def read(self, region: Region) -> NDArray[Any]:
         return self.image.read(shifted(region, self.region))

@@ -13,7 +13,7 @@ from anisotile.resolve.estimate import significant
 from anisotile.resolve.findings import findings, noise_levels
 from anisotile.resolve.job import Job
 from anisotile.resolve.joint import with_joint_time
-from anisotile.resolve.radar import with_known_scale
+from anisotile.resolve.radar import leaves_its_fill, with_known_scale
 from anisotile.resolve.sampling.memo import Memo
 from anisotile.resolve.stages import Resolver
 
@@ -40,7 +40,8 @@ def resolve(image: Image, config: Config, memo: Memo | None = None) -> Job:
     if config.image.channels in ("auto", "joint"):
         chosen = {"channels": "joint" if resolver.components else "independent"}
         update["image"] = update.get("image", config.image).model_copy(update=chosen)
-    notice_fill(resolver)
+    if not leaves_its_fill(resolver):
+        notice_fill(resolver)
     notice_misfits(resolver)
     resolved = config.model_copy(update=update)
     noise = dict(zip(resolver.numbers, resolver.noise, strict=True))

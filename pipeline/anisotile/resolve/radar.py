@@ -32,7 +32,7 @@ def with_known_scale(resolver: Resolver) -> Config:
         if not everywhere:
             raise InputError(
                 f"{info.name} holds complex values, which cannot be diffused. "
-                "If it is radar, -c speckle despeckles their intensity."
+                "If it is radar, -c speckle despeckles their intensity. Otherwise, take their magnitude first."
             )
         if scale not in (None, "intensity"):
             raise ConfigError(
@@ -57,7 +57,7 @@ def with_known_scale(resolver: Resolver) -> Config:
 def _patches(resolver: Resolver, index: int) -> Values:
     """A channel's sample as (patch, pixel), on its declared scale."""
     factor, offset = resolver.scaling[resolver.numbers[index]] if resolver.scaling else (1, 0)
-    return _cut(resolver._raw.of(index) * factor + offset)
+    return _cut(resolver.raw.of(index) * factor + offset)
 
 
 def _cut(windows: Values) -> Values:
@@ -136,6 +136,13 @@ def _is_named(info: ImageInfo, number: int) -> bool:
         matrix, row, column = term.groups()
         return {matrix + 2 * row, matrix + 2 * column} <= set(info.band_names) and f"{matrix}10" not in info.band_names
     return bool(_PART.search(name) or _SIGNED_WORD.search(name))
+
+
+def leaves_its_fill(resolver: Resolver) -> bool:
+    """Whether the sample has large areas of zeros, and every stage takes those for fill by itself."""
+    fills = resolver.samples[-1].fill if resolver.samples else ()
+    restored = all(stage.restores_speckle for stage in resolver.stages)
+    return restored and all(value == 0 and share for value, share in fills)
 
 
 def amplitude_hint(resolver: Resolver) -> Iterator[str]:

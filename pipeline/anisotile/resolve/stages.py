@@ -134,7 +134,7 @@ class Resolver:
             raise ConfigError(f"{self.config.label('noise', 'scale')} is {scale}, so every channel must be speckle.")
         for index in np.flatnonzero(speckled).tolist() if scale is None else ():
             factor, offset = self.scaling[self.numbers[index]] if self.scaling else (1, 0)
-            values = self._raw.of(index) * factor + offset
+            values = self.raw.of(index) * factor + offset
             if np.sum(values < 0) > np.sum(values > 0):
                 raise ConfigError(
                     f"{self.image.info.name} is mostly negative, but speckle multiplies intensities, which are not. "
@@ -209,7 +209,7 @@ class Resolver:
         return with_structure(given, config, self.each, self._told)
 
     @cached_property
-    def _raw(self) -> GroupedSample:
+    def raw(self) -> GroupedSample:
         take = partial(take_in_groups, self.image, self._group_size, self._told)
         return self._memo.recall(self._sample_key, take)
 
@@ -238,9 +238,9 @@ class Resolver:
 
     def _sample_before(self, stage: int) -> GroupedSample:
         if not self.samples:
-            self.samples.append(self._raw)
+            self.samples.append(self.raw)
             if (program := Program((), scale=self.scale, scaling=self.scaling)).rescales:
-                self.samples[0] = self._raw.intensities(program)
+                self.samples[0] = self.raw.intensities(program)
         for done in range(len(self.samples) - 1, stage):
             self.samples.append(self.samples[done].after(self.stages[done], self.coupled, self.maps[done]))
         return self.samples[stage]

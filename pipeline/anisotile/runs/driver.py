@@ -49,7 +49,7 @@ def run_files(
         if paths is None:
             raise_if_none_can_be_made(outputs)
         runner, progress = _OutputRunner(area, overwrite, os.getcwd()), progress or _ignore
-        if paths is not None or (FIELD in output and outputs[0].items[0].number is not None):
+        if paths is not None or (FIELD in output and outputs[0].items[0].series is not None):
             summary = _run_several(outputs, runner, pool, progress)
         else:
             if image := outputs[0].items[0].image:

@@ -32,6 +32,8 @@ class Item:
     series: str | None = None
     #: Whether it goes into a container unchanged.
     copied: bool = False
+    #: Its number in a stack whose planes each have an output.
+    plane: int | None = None
     plate: PlateNoise = field(default_factory=lambda: PlateNoise({}))
     #: Kept if it was measured in order to plan a container, whose run fails if an image changes.
     measured: Measurement | None = None
@@ -55,6 +57,8 @@ class Item:
     def open(self) -> FileImage:
         if self.number is not None:
             return self.source.open(self.number)
+        if self.plane is not None:
+            return self.source.open(self.plane)
         # Nothing of the file stays in memory, since a folder may have a great many.
         return self.image or self.source.afresh().open()
 
@@ -73,7 +77,7 @@ class Item:
 
     def job(self, image: FileImage, measurement: Measurement | None = None) -> Job:
         """It gives the notices of the measurement, which by default is the image's own."""
-        if self.number is None and measurement is None:
+        if self.series is None and measurement is None:
             notice_rounding(job := resolve(image, self.config))
             return job
         measurement = measurement or self.measure(image)

@@ -1,5 +1,6 @@
 """Turns the INPUT and OUTPUT of a command into a list of outputs, each with its images."""
 
+import glob
 import os
 import re
 from collections import Counter
@@ -10,7 +11,7 @@ from dataclasses import replace
 from anisotile import compat, formats, storage
 from anisotile import config as configs
 from anisotile.config.schema import Config
-from anisotile.errors import Error, InputError, gathered_notices, notice
+from anisotile.errors import ConfigError, Error, InputError, gathered_notices, notice
 from anisotile.formats import netcdf, registry
 from anisotile.formats.assembly.containers import Container, ImageSet, acquisition_of
 from anisotile.formats.base.reader import Request
@@ -18,6 +19,8 @@ from anisotile.formats.inputs.detect import identify
 from anisotile.formats.inputs.opening import open_image_set, open_request, request_for
 from anisotile.formats.outputs import container_class
 from anisotile.images.series import SeriesList, is_several
+from anisotile.resolve.copying import refuse_flags
+from anisotile.resolve.plates import Measurement
 from anisotile.runs.items import Item, Output, blaming
 from anisotile.runtime.resources import memory_budget
 from anisotile.storage.location import Damage
@@ -36,7 +39,10 @@ def listed_files(source: str, config: Config) -> list[str] | None:
 def list_outputs(source: str, paths: list[str] | None, output: str, config: Config, overwrite: bool) -> list[Output]:
     """`paths` are the `listed_files`. One of those that cannot be opened gets an output with its error."""
     if paths is None:
-        return _outputs_of(source, _named(output, source), config, overwrite)
+        output = _named(output, _folder_of(source) if config.image.stack and "{name}" in output else source)
+        if config.image.stack and FIELD in output:
+            return _outputs_of_planes(source, output, config)
+        return _outputs_of(source, output, config, overwrite)
     if "{name}" not in output:
         raise InputError(
             f"{storage.public_name(source)} is a folder or glob, so the output needs {{name}} in it, as in "
@@ -54,6 +60,31 @@ def list_outputs(source: str, paths: list[str] | None, output: str, config: Conf
 def _named(output: str, path: str) -> str:
     # A file that is called {series} does not ask for a file for each image.
     return output.replace("{name}", formats.stem(path).replace(FIELD, "_series_")) if "{name}" in output else output
+
+
+def _folder_of(source: str) -> str:
+    """The last folder that a glob names outright. Any other path stays as it is."""
+    if os.path.lexists(source) or not glob.has_magic(source) or not formats.list_inputs(source):
+        return source
+    while glob.has_magic(source) and not os.path.isdir(source):
+        source = os.path.dirname(source)
+    return source if storage.is_remote(source) else os.path.abspath(source)
+
+
+def _outputs_of_planes(path: str, output: str, config: Config) -> list[Output]:
+    """One for each plane of a stack, with the pixels that the plane has in a run of the whole."""
+    if config.image.stack == "C":
+        raise ConfigError(
+            f"image.stack is C, and its bands go into one output, so take {FIELD} out of its name. "
+            "For a file for each band, denoised alone, remove image.stack and use {name}."
+        )
+    source = open_image_set(path, config.image, memory_budget(config.execution))
+    refuse_flags(source.open().info, config)
+    measured, planes = Measurement.of(source.open(), config)[0], source.series()
+    return [
+        Output(path, output.replace(FIELD, file), [Item(source, config, series=name, plane=number, measured=measured)])
+        for number, (name, file) in enumerate(zip(planes.names, file_names(planes), strict=True))
+    ]
 
 
 def _without_results(targets: dict[str, str]) -> dict[str, str]:

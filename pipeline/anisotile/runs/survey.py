@@ -37,7 +37,7 @@ def survey(outputs: Sequence[Output], area: Area | None, keep_open: bool = False
                 read.add("input", image, bool(item.config.image.stack))
                 for key, side in image.side_images.items():
                     read.add(SIDE_IMAGES[key], side, stacked=key == "mask")
-                item.image = image if keep_open and item.number is None else None
+                item.image = image if keep_open and item.series is None else None
                 _describe(output, item, image, area)
         except Error as error:
             return error

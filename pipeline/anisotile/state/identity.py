@@ -81,6 +81,7 @@ def _meaning(job: Job) -> dict[str, Any]:
         # These also decide the pyramid.
         "flags": sorted(info.flags),
         "alpha_is_data": info.alpha_is_data,
+        "plane": info.output_plane,
     }
     return {key: fact for key, fact in facts.items() if fact}
 

@@ -46,7 +46,8 @@ def run_record(job: Job, roi: Roi | None) -> dict[str, Any]:
         "config": _without_credentials(job.config.plain()),
         "settings_digest": settings_digest(job),
         "versions": versions_of(name for image in images_read for name in image.libraries()),
-        "input": {"name": info.name, "shape": list(info.shape), "fingerprint": job.image.fingerprint()},
+        "input": {"name": info.name, "shape": list(info.shape), "fingerprint": job.image.fingerprint()}
+        | ({"plane": info.output_plane[1]} if info.output_plane else {}),
         "maps": [one and {"name": one.image.info.name, "fingerprint": one.image.fingerprint()} for one in job.maps],
         **{key: {"name": image.info.name, "fingerprint": image.fingerprint()} for key, image in sides.items()},
         "roi": None if roi is None else [int(number) for number in roi],

@@ -14,6 +14,7 @@ from anisotile.errors import ConfigError, Error, InputError, format_bytes, gathe
 from anisotile.formats.assembly.writer import Progress
 from anisotile.formats.base.reader import Request
 from anisotile.formats.inputs.opening import open_request
+from anisotile.formats.inputs.planes import with_output_plane
 from anisotile.images.base import SIDE_IMAGES, Image, ImageInfo, Region
 from anisotile.images.digests.rearranged import rearranged
 from anisotile.images.digests.table import SumTable, cell_sums
@@ -60,6 +61,8 @@ class InputImage:
                 image = open_request(
                     replace(request, series=options.series), options.model_copy(update=dict.fromkeys(SIDE_IMAGES))
                 )
+            if isinstance(plane := output.record.get("input", {}).get("plane"), int):
+                image = with_output_plane(image, plane)
             region = roi_region(image.info, roi and tuple(roi))
         except ConfigError as error:
             found.same_input = False

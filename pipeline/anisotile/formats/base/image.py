@@ -105,6 +105,10 @@ class FileImage(Image):
         return self._source.read(regions)
 
     @property
+    def reader(self) -> Reader:
+        return self._source.reader
+
+    @property
     def series(self) -> SeriesList:
         """The images of its file. A stack is one image."""
         return self._source.reader.series or SeriesList(self.info.name, [None])

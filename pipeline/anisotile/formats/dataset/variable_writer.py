@@ -106,6 +106,8 @@ class VariableWriter(FileWriter):
                 beside.append(Variable.of(dim, (dim,), meta.time_step * np.arange(length), **unit))
             elif dim == "band":
                 beside.append(Variable.of(dim, (dim,), np.arange(1, length + 1, dtype=np.int32)))
+            if letter == "T" and len(times := meta.native.get("time_names", ())) == length:
+                beside.append(Variable.of(CHANNEL_NAMES.format(dim), (dim,), np.array(times, object)))
             if letter in "CS" and length == info.channels and any(channel.name for channel in meta.channels):
                 labels = np.array([channel.name or "" for channel in meta.channels], object)
                 beside.append(Variable.of(CHANNEL_NAMES.format(dim), (dim,), labels))
@@ -134,10 +136,14 @@ class VariableWriter(FileWriter):
 
 def _time_coordinate(dim: str, dates: list[tuple[str, str]]) -> Variable:
     """From each plane's date in ISO 8601, with its calendar."""
-    import cftime
-
     units, calendar = "seconds since 1970-01-01", dates[0][1]
-    seconds = [cftime.date2num(cftime.num2date(0, f"seconds since {date}", calendar), units) for date, _ in dates]
+    seconds: list[Any]
+    if calendar == "proleptic_gregorian":
+        seconds = [(np.datetime64(date) - np.datetime64(0, "s")) / np.timedelta64(1, "s") for date, _ in dates]
+    else:
+        import cftime
+
+        seconds = [cftime.date2num(cftime.num2date(0, f"seconds since {date}", calendar), units) for date, _ in dates]
     return Variable.of(dim, (dim,), np.array(seconds, np.float64), units=units, calendar=calendar)
 
 

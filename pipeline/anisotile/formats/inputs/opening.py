@@ -20,6 +20,7 @@ from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.inputs.bandstack import BandStackReader
 from anisotile.formats.inputs.detect import open_reader, sidecar_record
 from anisotile.formats.inputs.listing import list_inputs
+from anisotile.formats.inputs.planes import PlaneSet
 from anisotile.formats.inputs.stack import StackReader
 from anisotile.formats.registry import stem
 from anisotile.images.base import Calibration, CalibrationFrame, ImageInfo
@@ -47,9 +48,9 @@ def open_image(path: str, options: ImageOptions = _AS_IN_THE_FILE, memory: int |
 
 
 def open_image_set(path: str, options: ImageOptions, memory: int | None = None) -> ImageSet:
-    """The images of one file. Nothing is read yet."""
-    request = replace(request_for(path, options, memory), shared=SharedWork(), attached=True)
-    return ImageSet(request, options, open_request)
+    """The images of one file, or the planes of a stack. Nothing is read yet."""
+    request = replace(request_for(path, options, memory), shared=SharedWork(), attached=not options.stack)
+    return (PlaneSet if options.stack else ImageSet)(request, options, open_request)
 
 
 def request_for(path: str, options: ImageOptions, memory: int | None) -> Request:
@@ -197,7 +198,7 @@ def _record(reader: Reader) -> dict[str, Any] | None:
 
 
 def _open_source(request: Request, options: ImageOptions) -> ReaderSource:
-    source = ReaderSource(request, partial(_open_reader_or_stack, options.stack), uuid.uuid4().hex)
+    source = ReaderSource(request, partial(_open_reader_or_stack, options.stack, options.nodata), uuid.uuid4().hex)
     try:
         source.reader  # noqa: B018
     except InternalError:
@@ -207,10 +208,10 @@ def _open_source(request: Request, options: ImageOptions) -> ReaderSource:
     return source
 
 
-def _open_reader_or_stack(stack: str | None, request: Request) -> Reader:
+def _open_reader_or_stack(stack: str | None, nodata: float | str | None, request: Request) -> Reader:
     if stack == "C":
         return BandStackReader(request)
-    return StackReader(request, stack) if stack else open_reader(request)
+    return StackReader(request, stack, nodata) if stack else open_reader(request)
 
 
 def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:

@@ -1,8 +1,6 @@
 """The files of a folder or glob, or the images of one file, as the planes of one image."""
 
-import itertools
 import os
-import re
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -14,20 +12,20 @@ from numpy.typing import NDArray
 from anisotile.errors import ConfigError, InputError, Notice
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.reader import Reader, Request
+from anisotile.formats.inputs.alignment import AlignedReader, Extent, Footprint, lacking_value
 from anisotile.formats.inputs.detect import open_reader
 from anisotile.formats.inputs.listing import list_images
+from anisotile.formats.inputs.names import dates_in, notice_on_names
 from anisotile.formats.registry import stem
 from anisotile.images.base import Region
 from anisotile.images.grid import ReadTarget
 from anisotile.images.meaning.flags import declared_flags
+from anisotile.images.metadata import Metadata
 from anisotile.images.series import SharedWork, few, is_several
 from anisotile.storage.changes import FileState
 from anisotile.storage.location import Location
 from anisotile.storage.remote import public_name
 from anisotile.storage.threads import in_order
-
-#: Numbers from here up are dates or times, which need not be consecutive.
-DATES_FROM = 10**6
 
 
 class StackReader(Reader):
@@ -35,7 +33,8 @@ class StackReader(Reader):
 
     holds_record = True
 
-    def __init__(self, request: Request, letter: str) -> None:
+    def __init__(self, request: Request, letter: str, nodata: float | str | None = None) -> None:
+        """`nodata` is the value of `image.nodata`."""
         super().__init__(request)
         self.letter = letter
         paths = list_images(self.file, self.file.path)
@@ -43,10 +42,14 @@ class StackReader(Reader):
         self.of_series = paths is None
         #: The request for each plane, and its name.
         self.requests, self.names = self._series() if paths is None else self._files(paths)
+        #: Set if the dates' extents differ, with what stands where one is lacking.
+        self._extent: Extent | None = None
+        self._lacking: float = 0
         self.first = self.open_plane(0)
         if not self.of_series:
             self._check_one_each()
             self.series_number = self.first.series_number
+        declaration = self._align(nodata) if letter == "T" and not self.of_series else {}
         self.plane = lru_cache(256)(self.checked_plane)
         own, self.backscatter = self.first.info, self.first.info.backscatter
         if own.length(letter) > 1:
@@ -69,10 +72,10 @@ class StackReader(Reader):
             alpha=own.alpha,
             has_mask=own.has_mask,
         )
-        self.meta = replace(self.first.meta, title=None, flags=declared_flags(own, self.first.meta))
-        if self.meta.geo and not own.channel_axes:
+        self.meta = replace(self.first.meta, title=None, flags=declared_flags(own, self.first.meta), **declaration)
+        if self.meta.geo and own.channels == 1:
             self.meta.geo = self.meta.geo.repeated(len(self.requests))
-        self.notices, self.libraries = list(self.first.notices), self.first.libraries
+        self.notices, self.libraries = self.first.notices + self.notices, self.first.libraries
         self._stamps: list[Any] = []
         #: The planes that have a file for each chunk.
         self._chunked: set[int] = set()
@@ -103,8 +106,31 @@ class StackReader(Reader):
                 "Pick one to stack the files, or give one file to stack its images."
             )
 
+    def _align(self, nodata: float | str | None) -> dict[str, Any]:
+        """Lay the dates on one extent if theirs differ. Returns what the metadata must declare for that."""
+        if not (self.first.meta.geo and self.first.meta.geo.transform):
+            return {}
+        numbers, threads = range(len(self.requests)), self.file.threads(0)
+        files = list(in_order(lambda number: Footprint.of(self.open_plane(number)), numbers, threads))
+        if not (extent := Extent.covering(files)):
+            return {}
+        # A mask marks nothing where it is lacking.
+        padded = not self.request.as_mask and any((one.height, one.width) != extent.shape for one in files)
+        self._lacking, undeclared = lacking_value(self.first, nodata) if padded else (0, False)
+        self._extent, self.first = extent, AlignedReader(self.first, extent, 0, self._lacking)
+        if padded:
+            text = (
+                f"The extents of the files of {self.name} differ. They are aligned on one of "
+                f"{extent.shape[0]:,} × {extent.shape[1]:,} pixels, with nodata where a date is lacking."
+            )
+            if undeclared and self.first.info.dtype.kind != "f":
+                text += f" They declare none, so that is {self._lacking}. If that value is data, set image.nodata."
+            self.notices.append(Notice("aligned-dates", text))
+        return {"nodata": str(self._lacking)} if undeclared else {}
+
     def open_plane(self, number: int) -> Reader:
-        return open_reader(self.requests[number])
+        plane = open_reader(self.requests[number])
+        return AlignedReader(plane, self._extent, number, self._lacking) if self._extent else plane
 
     def _called(self, plane: Reader) -> str:
         if self.of_series and plane.series:
@@ -144,19 +170,37 @@ class StackReader(Reader):
         else:
             self.check_names()
         self.stamps()
-        if self.letter == "T" and self.meta.native.get("date"):
-            self._keep_dates()
+        if self.letter != "C":
+            self._label_planes()
 
-    def _keep_dates(self) -> None:
-        """Label the planes with the dates that their files give."""
-        dates: list[Any] = [self.plane(number).meta.native.get("date") for number in range(len(self.requests))]
-        if not all(dates):
-            return
-        self.meta.native = self.meta.native | {"dates": dates}
-        if (geo := self.meta.geo) and not self.info.channel_axes:
-            named = {"name": "DESCRIPTION", "role": "description"}
-            labels = [(named | {"sample": str(band)}, date[0]) for band, date in enumerate(dates)]
-            self.meta.geo = replace(geo, items=(*geo.items, *labels))
+    def _label_planes(self) -> None:
+        """With the dates that their files give, or else with their names and the dates in those."""
+        labels, native = list(self.names), dict(self.meta.native)
+        dates: list[Any] = []
+        if self.letter == "T" and native.get("date"):
+            dates = [self.plane(number).meta.native.get("date") for number in range(len(labels))]
+        if dates and all(dates):
+            labels, native["dates"] = [date for date, _ in dates], dates
+        elif self.letter == "T":
+            native["time_names"] = labels
+            if (named := dates_in(labels)) and named == sorted(set(named)):
+                native["dates"] = [(date, "proleptic_gregorian") for date in named]
+        self.meta.native = native
+        if geo := self.meta.geo:
+            if self.info.channels == 1:
+                role = {"name": "DESCRIPTION", "role": "description"}
+                items = [(role | {"sample": str(band)}, label) for band, label in enumerate(labels)]
+            else:
+                items = [({"name": f"PLANE_{number}"}, label) for number, label in enumerate(labels)]
+            self.meta.geo = replace(geo, items=(*geo.items, *items))
+
+    def plane_metadata(self, number: int, stack: Metadata) -> Metadata:
+        """For one plane as an output of its own, from the metadata that the stack was given."""
+        own, native = self.plane(number).meta, dict(stack.native)
+        for key in native.keys() & {"dates", "time_names"}:
+            native[key] = native[key][number : number + 1]
+        channels = own.channels if len(own.channels) == len(stack.channels) else stack.channels
+        return replace(stack, geo=own.geo, channels=channels, native=native, file_stem=self.names[number])
 
     def parts(self) -> list[str]:
         return self.first.parts() if self.of_series else [request.file.path for request in self.requests]
@@ -181,33 +225,9 @@ class StackReader(Reader):
             yield from self.plane(number).chunk_states(self._of_plane(region))
 
     def check_names(self) -> None:
-        names = [os.path.basename(request.file.path) for request in self.requests]
-        fields = [[int(n) for n in re.findall(r"\d+", stem(name))] for name in names]
-        if len({len(numbers) for numbers in fields}) > 1:
-            self.notices.append(
-                Notice("stack-names", f"The files of {self.name} are not all named alike. Check that all are planes.")
-            )
-            return
-        varying = [column for column in zip(*fields, strict=True) if len(set(column)) > 1]
-        if not varying:
-            return
-        steps = [b - a for a, b in itertools.pairwise(varying[0])]
-        odd = [i for i, step in enumerate(steps) if step != 1]
-        if not odd or (min(steps) > 1 and len(set(steps)) == 1 and len(steps) > 2):
-            return
-        i = next((i for i in odd if steps[i] != min(steps)), odd[0]) if min(steps) > 0 else odd[0]
-        pair = f"{names[i]} and {names[i + 1]}"
-        if steps[i] > 1:
-            fault = f"There is a gap in the numbers of {self.name}, between {pair}"
-            remedy = "Restore the missing plane, or number the files consecutively."
-        else:
-            fault = f"More than one number varies in the names of {self.name}, as in {pair}"
-            remedy = "Narrow the glob to the planes of one image."
-        dated = self.letter == "T" and (len(varying) > 1 or min(steps) > 1)
-        if dated or varying[0][0] >= DATES_FROM:
-            self.notices.append(Notice("stack-order", f"{fault}. The files are stacked in order all the same."))
-        else:
-            raise InputError(f"{fault}. {remedy}")
+        paths = [request.name for request in self.requests]
+        if found := notice_on_names(self.name, paths, self.letter):
+            self.notices.append(found)
 
     def _of_plane(self, region: Region) -> Region:
         return (*region[: self.axis], *([] if self.inserts else [slice(0, 1)]), *region[self.axis + 1 :])

@@ -33,7 +33,7 @@ def described(given: ChannelNoise, channel: Channel) -> ChannelNoise:
         measure = partial(estimate, speckle=given.model == "speckle", grainy=given.correlation == "measure")
         found = measure(windows := channel.read())
         looks = given.looks or (found and found.profile and found.profile.looks) or 1.0
-        ordinary = _ordinary_speckle(windows, looks) if given.model == "speckle" else None
+        ordinary = _ordinary_speckle(windows, looks) if found and given.model == "speckle" else None
         if found and ordinary is not None and (again := measure(ordinary)) and again.profile:
             found = replace(again, speckled=found.speckled or again.speckled)
             windows, channel = ordinary, Channel(lambda: ordinary, channel.grain)
