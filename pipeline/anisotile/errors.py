@@ -87,6 +87,13 @@ def gathered_notices(pass_on: bool = False) -> Iterator[Collection[Notice]]:
         _gatherers.reset(token)
 
 
+def format_duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
 def format_bytes(size: float) -> str:
     """A size in decimal units, as every message gives it."""
     scale, unit = next((pair for pair in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB")) if size >= pair[0]), (1e3, "kB"))

@@ -22,6 +22,7 @@ SUITES = (
     "datasets",
     "chunks",
     "pipeline",
+    "volumes",
     "memory",
     "estimates",
     "cluster",

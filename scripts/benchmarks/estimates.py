@@ -19,6 +19,7 @@ IMAGES = {
     "a plane of 3000²": ((3000, 3000), "YX", False),
     "a volume of 64 × 384 × 384": ((64, 384, 384), "ZYX", False),
     "a stack of 32 files of 512²": ((32, 512, 512), "TYX", True),
+    "a volume of 128 × 640 × 640, in 700 MB": ((128, 640, 640), "ZYX", False),
     "2,000 planes of 32²": ((2000, 32, 32), "TYX", False),
 }
 
@@ -31,13 +32,14 @@ def run(report: Report) -> None:
             source, small = (_stored(folder / stem, own, as_files) for stem, own in _with_a_small_one(shape))
             for preset in ("denoise", "denoise-tensor"):
                 config = load(preset, ["image.stack=T" if as_files else f"image.axes={axes}", "execution.workers=1"])
+                config = load(config.plain(), ["execution.memory=700MB"] * name.endswith("MB"))
                 anisotile.run(small, folder / f"warm-{preset}.zarr", config.plain())
                 planned = plan_file(source, config, None)["seconds"] - START_SECONDS
                 start = time.process_time()
                 anisotile.run(source, folder / f"{preset}.zarr", config.plain())
                 spent = time.process_time() - start
                 detail = f"{planned:.1f} s against {spent:.1f} s"
-                report.row(f"{name}, `{preset}`", planned / spent, at_least=0.5, at_most=2, detail=detail)
+                report.row(f"{name}, `{preset}`", planned / spent, at_least=0.67, at_most=1.5, detail=detail)
 
 
 def _with_a_small_one(shape: tuple[int, ...]) -> list[tuple[str, tuple[int, ...]]]:

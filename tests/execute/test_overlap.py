@@ -15,6 +15,7 @@ import anisotile
 from anisotile.cli import main
 from anisotile.storage.checksums import joined
 from anisotile.tiles.chunklog import ChunkLog
+from anisotile.tiles.rechunk import rechunked
 from tests.execute.cases import image_of, job_of, noise, run_job
 
 
@@ -76,3 +77,29 @@ def test_a_slice_of_a_lazy_result_reads_only_the_chunks_near_it():
     assert corner.std() < chunk.std() / 2
     assert 0 < len(read) <= 16
     assert sum(name.startswith("overlap") for name in result.dask.layers) == 1
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rechunking_keeps_every_value(seed):
+    rng = np.random.default_rng(seed)
+    pixels = rng.random(rng.integers(1, 9, rng.integers(1, 4)))
+
+    def chunks():
+        """Some are empty."""
+        cuts = (np.sort(rng.integers(0, n + 1, rng.integers(4))) for n in pixels.shape)
+        return tuple(tuple(np.diff([0, *own, n]).tolist()) for own, n in zip(cuts, pixels.shape, strict=True))
+
+    result = rechunked(da.from_array(pixels, chunks()), wanted := chunks())
+    assert result.chunks == wanted
+    for index in np.ndindex(result.numblocks):
+        assert result.blocks[index].compute(scheduler="sync").shape == result.blocks[index].shape
+    np.testing.assert_array_equal(result.compute(scheduler="sync"), pixels)
+
+
+def test_a_lazy_volume_adds_few_tasks_for_each_chunk():
+    array = da.ones((400, 2000, 2000), dtype="uint16", chunks=(64, 256, 256))
+    result = anisotile.diffuse(
+        array, config={"method": "trained", "noise": {"model": "gaussian", "sigma": 5}}, workers=2
+    )
+    assert result.chunks == array.chunks
+    assert len(result.dask) - len(array.dask) < 8 * array.npartitions

@@ -173,8 +173,12 @@ def test_nothing_beyond_the_reach_has_any_effect(ndim):
 def test_the_kernels_own_blocks_change_no_bit(ndim, monkeypatch):
     values, stage = with_holes(specimen(ndim, shape=(13, 61, 90))), stage_of(ndim, NOISES["shot"])
     expected = advance(values, stage)
-    monkeypatch.setitem(blocks.WAVEFRONT, ndim, (5, 19, 17))
+    monkeypatch.setitem(blocks.WAVEFRONT, ndim, (5, 1 << 30, 17))
     monkeypatch.setitem(blocks.PIECE, ndim, (7, 33, 47))
+    monkeypatch.setattr(blocks, "STRIP_PIXELS", 1)
+    monkeypatch.setattr(blocks, "_LEAST_ROWS", 5)
+    monkeypatch.setattr("anisotile.kernels.trained.diffusion.STRIP_PIXELS", 1)
+    monkeypatch.setattr("anisotile.methods.noise_level._PART_VALUES", 1)
     assert_array_equal(advance(values, stage), expected)
 
 
@@ -275,7 +279,17 @@ def test_scratch_bytes_is_an_upper_bound(shape, noise):
     weights = some_weights(values)
     advance(values[..., :2, :2].copy(), stage)  # Compiling takes memory too.
     peak = peak_bytes(advance, values, stage, weights=weights, holes=True)
-    assert peak <= Program((stage,)).scratch_bytes(range(1), values.shape, 4)
+    # The map takes a copy of the values, with its mask.
+    assert peak <= Program((stage,)).scratch_bytes(range(1), values.shape, 4) + 5 * values.size
+
+
+@pytest.mark.parametrize("noise", ["shot", "uneven speckle"])
+def test_a_tile_that_is_mostly_halo_stays_within_its_own_bound(noise):
+    values, stage = specimen(3, shape=(40, 150, 170)), stage_of(3, NOISES[noise])
+    program, keep = Program((stage,)), (slice(16, 24), slice(60, 90), slice(65, 105))
+    advance(values[..., :2, :2].copy(), stage)
+    bound = program.scratch_bytes(range(1), values.shape, 4, (8, 30, 40))
+    assert peak_bytes(advance, values, stage, keep=keep) <= bound <= program.scratch_bytes(range(1), values.shape, 4)
 
 
 @pytest.mark.parametrize("looks", [0.1, 1, 4.4, 1e6])

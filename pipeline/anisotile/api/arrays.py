@@ -19,6 +19,7 @@ from anisotile.images.cf import conventions
 from anisotile.images.cf.dimensions import axes_of_dimensions, has_bands
 from anisotile.images.meaning.intensity import intensity, intensity_dtype
 from anisotile.resolve import resolve
+from anisotile.runtime.cpu import notice_missing_fma
 from anisotile.tiles.arrays import compute_region, lazy_result
 
 
@@ -91,6 +92,8 @@ def _diffuse(
     info = replace(info, spectral=(variable is not None and has_bands(variable.dims)) or info.may_be_picture)
     image = (_LazyImage if lazy else _MaskedImage if masked else ArrayImage)(array, info)
     job = resolve(with_meaning(image, variable, config), config)
+    if job.program.steps:
+        notice_missing_fma()
     if lazy:
         return lazy_result(job, array)
     result = compute_region(job, info.whole)

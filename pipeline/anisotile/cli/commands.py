@@ -117,8 +117,10 @@ def preview(
     compared = [(setting, options.settings(setting)) for setting in parse_compare(compare)] if compare else []
     variants, roi, chosen = compared or [("result", options.settings())], options.region(), parse_plane(plane)
     from anisotile.api.figures import preview_file
+    from anisotile.runtime.cpu import notice_missing_fma
 
     with console.notices():
+        notice_missing_fma()
         _show(preview_file(input, output, variants, roi, chosen), reports.preview, json)
 
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from anisotile.errors import log
+from anisotile.errors import format_duration, log
 
 #: Seconds between progress lines in a log.
 _INTERVAL = 15
@@ -23,13 +23,6 @@ def say(text: str, *, error: bool = False) -> None:
     shown = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
     encoding = stream.encoding or "utf-8"
     print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.1f} s"
 
 
 class _Notices(logging.Handler):
@@ -73,7 +66,7 @@ class _Pace:
             self.first = (now, done) if done > self.last[0] else None
         elif done > self.first[1] and now > self.first[0] + 1:
             rate = (done - self.first[1]) / (now - self.first[0])
-            pace = f", {rate:.3g} tiles/s, {duration((total - done) / rate)} left"
+            pace = f", {rate:.3g} tiles/s, {format_duration((total - done) / rate)} left"
         self.last = done, total
         return f"{done:,} of {total:,} tiles{pace}"
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from anisotile.cli.console import duration
-from anisotile.errors import format_bytes
+from anisotile.errors import format_bytes, format_duration
 
 _LISTED = 16
 
@@ -34,7 +33,7 @@ def run(summary: dict[str, Any]) -> Iterator[str]:
     new = list(dict.fromkeys(each["output"] for each in files if not each.get("up_to_date")))
     old = {each["output"] for each in files}.difference(new)
     names = f": {new[0]}" + (f" to {new[-1]}" if len(new) > 1 else "") if new else ""
-    yield f"Wrote {len(new):,} file{'s' * (len(new) != 1)} in {duration(summary['seconds'])}{names}."
+    yield f"Wrote {len(new):,} file{'s' * (len(new) != 1)} in {format_duration(summary['seconds'])}{names}."
     rest = {"already held the result": len(old), "failed": len(summary["failed"])}
     if any(rest.values()):
         yield " and ".join(f"{count:,} {what}" for what, count in rest.items() if count) + "."
@@ -46,7 +45,7 @@ def _written(summary: dict[str, Any], more: str = "") -> str:
     computed, reused = summary["tiles_computed"], summary["tiles_reused"]
     kept = f", {reused:,} kept from an earlier run" if reused else ""
     tiles = f"{computed:,} tile{'s' * (computed != 1)}"
-    return f"Wrote {summary['output']} in {duration(summary['seconds'])} ({more}{tiles}{kept})."
+    return f"Wrote {summary['output']} in {format_duration(summary['seconds'])} ({more}{tiles}{kept})."
 
 
 def plan(found: dict[str, Any]) -> Iterator[str]:
@@ -57,12 +56,13 @@ def plan(found: dict[str, Any]) -> Iterator[str]:
         {
             **_image(found),
             **({"Images": f"{count:,}, of which this is the first"} if count else {}),
-            "Tiles": f"{found['tiles']:,}{' in all; here' if count else ''} of {tile}, with a halo of {halo}",
+            "Tiles": f"{found['tiles']:,}{' in all; here' if count else ''} of {tile}",
+            "Halo": f"{halo}, which is {100 * found['halo_share']:.0f} % of the pixels that the tiles hold",
             "Batches": f"up to {batch} tile{'s' * (batch != 1)} each",
             "Passes": passes,
             "Memory": f"up to {format_bytes(found['memory_bytes'])}, with {workers} worker{'s' * (workers != 1)}",
             "Disk": f"up to {disk}, or {plain} for a plain .zarr",
-            "Time": f"roughly {duration(found['seconds'])}",
+            "Time": f"roughly {format_duration(found['seconds'])}",
         }
     )
     yield ""

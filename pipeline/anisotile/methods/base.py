@@ -155,10 +155,11 @@ class DerivedField:
     name: str
     #: How far from a pixel `derive` looks, along each spatial axis. It is added to the stage's halo.
     reach: tuple[int, ...]
-    #: Returns the field over the tile's `keep`, as (channel, *spatial). The tile holds the stored fields.
+    #: Returns the field over the tile's `keep`, which is all of it, as (channel, *spatial). It has the stored fields.
     #: With joint time it is given one frame at a time.
     derive: Callable[[Tile, Stage], Floats]
-    #: An upper bound on what `derive` allocates, result included, in multiples of the size of the tile's values.
+    #: An upper bound on what `derive` allocates beside its result, in multiples of the size of the tile's values,
+    #: unless the method's `tile_bytes` covers that.
     scratch: float = 2.0
 
 
@@ -205,6 +206,8 @@ class Method(Settings):
     #: Whether it is given all the channels at once wherever a tile holds them all, as it does if they are joint.
     pools: ClassVar[bool] = False
     removes_stripes: ClassVar[bool] = False
+    #: A step costs as much as if it took a tile with this share of its halo's depth, and no halo round that.
+    halo_work: ClassVar[float] = 1.0
     keeps_mean: ClassVar[bool] = True
     keeps_range: ClassVar[bool] = True
 
@@ -221,6 +224,10 @@ class Method(Settings):
 
     def takes_radar_products(self) -> bool:
         """Whether it leaves speckle's undeclared fill alone, and allows for a subtracted thermal floor."""
+        return False
+
+    def has_fast_weights(self) -> bool:
+        """Whether the weights of the preset `denoise-fast` would do its work in less time."""
         return False
 
     def noise_model(self) -> NoiseModel | None:
@@ -266,6 +273,10 @@ class Method(Settings):
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
         """An upper bound on what `advance` allocates, result included but not fields, for values of this shape."""
         raise NotImplementedError
+
+    def tile_bytes(self, stage: Stage, shape: tuple[int, ...], kept: tuple[int, ...], itemsize: int) -> int:
+        """The same, if `advance` returns only a part of the spatial shape `kept`. Some methods then need less."""
+        return self.scratch_bytes(stage, shape, itemsize)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         """Take these steps of the stage (one at least), and return the kept part of every channel.

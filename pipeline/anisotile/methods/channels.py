@@ -19,7 +19,7 @@ from anisotile.methods.joint.remainder import REMAINDER_NANOSECONDS, REMAINDER_P
 from anisotile.methods.noise_level import level_reach
 from anisotile.methods.trained import Trained
 
-#: Gives a tile of one channel its derived fields, and crops the halo that only those needed.
+#: Gives a tile of one channel its derived fields.
 Prepare = Callable[[Tile], Tile]
 
 #: A value whose rounding is over this share of its noise, such as undeclared fill, would swamp the other channels.

@@ -4,6 +4,8 @@ All of it works within Y-X planes and has a finite reach, so it tiles exactly. N
 The weights were trained on these same estimates.
 """
 
+import math
+
 import numpy as np
 
 from anisotile.kernels.trained.noise import Description, autocorrelation, filtered_variance
@@ -18,6 +20,8 @@ _LOCAL_SIGMA = 4.0
 #: In photons. Where none arrived nearby, the true brightness is still not 0.
 _LEAST_BRIGHTNESS = 0.03
 _PLANE = Grid((1.0, 1.0))
+#: A stack is taken a few planes at a time: so many values, or one plane.
+_PART_VALUES = 2**18
 
 
 def level_reach(noise: StageNoise) -> int:
@@ -29,8 +33,23 @@ def level_reach(noise: StageNoise) -> int:
     return own + LOGARITHM_REACH * (noise.model == "speckle") if own else 0
 
 
+def level_bytes(shape: tuple[int, ...], itemsize: int) -> int:
+    """An upper bound on what `noise_level` allocates beside its result."""
+    return 7 * min(max(_PART_VALUES, math.prod(shape[-2:])), math.prod(shape)) * itemsize
+
+
 def noise_level(values: Floats, noise: StageNoise, holes: bool) -> Floats:
     """The standard deviation at each pixel; for speckle, that of `speckle_logarithm`. It may be NaN at nodata."""
+    if values.ndim == 2:
+        return _planes_level(values, noise, holes)
+    level, count = np.empty(values.shape, values.dtype), max(_PART_VALUES // math.prod(values.shape[-2:]), 1)
+    planes, results = (one.reshape(-1, *values.shape[-2:]) for one in (values, level))
+    for first in range(0, len(planes), count):
+        results[first : first + count] = _planes_level(planes[first : first + count], noise, holes)
+    return level
+
+
+def _planes_level(values: Floats, noise: StageNoise, holes: bool) -> Floats:
     from anisotile.kernels.filters.ramps import to_levels
 
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):

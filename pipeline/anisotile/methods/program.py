@@ -105,12 +105,21 @@ class Program:
             for _, stage, own in self.parts(steps)
         )
 
-    def scratch_bytes(self, steps: range, shape: tuple[int, ...], itemsize: int) -> int:
-        """An upper bound on what `advance` allocates, result included, for values of this shape."""
+    def scratch_bytes(
+        self, steps: range, shape: tuple[int, ...], itemsize: int, kept: tuple[int, ...] | None = None
+    ) -> int:
+        """An upper bound on what `advance` allocates, result included, for values of this shape.
+
+        `kept` is the spatial shape of the result. A stored field may take one more copy of the values.
+        """
         group = shape if self.coupled else (1, *shape[1:])
+        # A stage returns the halo of those after it too.
+        later = range(steps.start + next((len(own) for _, _, own in self.parts(steps)), 0), steps.stop)
+        sides = zip(kept or shape[1:], self.halo(later), shape[1:], strict=True)
+        kept = tuple(min(length + 2 * depth, most) for length, depth, most in sides)
         needs = [
             _with_restoring(
-                _stage_bytes(stage, shape if stage.method.pools else group, itemsize)
+                _stage_bytes(stage, shape if stage.method.pools else group, kept, itemsize)
                 + joint_bytes(stage, shape, itemsize),
                 stage,
                 shape,
@@ -166,18 +175,18 @@ class Program:
 
     def _advance_channels(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         if stage.components:
-            return advance_jointly(tile, stage, stage.components, lambda part: _with_derived(part, stage, steps))
+            return advance_jointly(tile, stage, stage.components, lambda part: _with_derived(part, stage))
         # K = 0 leaves a channel as it is.
         live = [i for i, channel in enumerate(tile.channels) if not stage.k or stage.k[channel] > 0]
         at_once = (self.coupled and stage.method.couples) or (stage.method.pools and self.together)
         groups = [live] if at_once and live else [[i] for i in live]
         if len(groups) == 1 and len(live) == len(tile.channels):
-            return stage.method.advance(_with_derived(tile, stage, steps), stage, steps)
+            return stage.method.advance(_with_derived(tile, stage), stage, steps)
         result = tile.values[:, *tile.keep].copy()
         for group in groups:
             values = tile.values[group] if len(group) > 1 else tile.values[group[0]][None]
             part = replace(tile, values=values, channels=tuple(tile.channels[i] for i in group))
-            result[group] = stage.method.advance(_with_derived(part, stage, steps), stage, steps)
+            result[group] = stage.method.advance(_with_derived(part, stage), stage, steps)
         return result
 
 
@@ -206,30 +215,21 @@ def _with_restoring(need: int, stage: Stage, shape: tuple[int, ...], itemsize: i
     return RESTORING_COPIES * shape[0] * plane + max(need, RESTORING_SCRATCH * plane)
 
 
-def _stage_bytes(stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
-    advancing, derived = stage.method.scratch_bytes(stage, shape, itemsize), _derived(stage)
+def _stage_bytes(stage: Stage, shape: tuple[int, ...], kept: tuple[int, ...], itemsize: int) -> int:
+    kept = shape[1:] if stage.restores_speckle else kept
+    advancing, derived = stage.method.tile_bytes(stage, shape, kept, itemsize), _derived(stage)
     if not derived:
         return advancing
     size = math.prod(shape) * itemsize
     deriving = int(max(field.scratch for field in derived) * size / (shape[1] if stage.grid.frames else 1))
-    # The derived fields, and the cropped copies of the values and the stored fields.
-    return (len(stage.fields) + 1) * size + max(advancing, deriving)
+    return len(derived) * size + max(advancing, deriving)
 
 
-def _with_derived(tile: Tile, stage: Stage, steps: range) -> Tile:
-    """The tile with its derived fields, and without the part of its halo that only they needed."""
-    if not (derived := _derived(stage)):
-        return tile
-    needed = grown(tile.keep, _steps_halo(stage, steps), tuple(slice(0, length) for length in tile.values.shape[1:]))
-    wanted = replace(tile, keep=needed)
-    fields = {field.name: _derive(field, wanted, stage) for field in derived}
-    return replace(
-        tile,
-        values=np.ascontiguousarray(tile.values[:, *needed]),
-        keep=within(tile.keep, needed),
-        origin=_moved(tile.origin, needed),
-        fields=_cropped(tile.fields, needed) | fields,
-    )
+def _with_derived(tile: Tile, stage: Stage) -> Tile:
+    """The tile with its derived fields. They are wrong near its edge, but cutting that off would copy everything."""
+    whole = replace(tile, keep=tuple(slice(0, length) for length in tile.values.shape[1:]))
+    fields = {field.name: _derive(field, whole, stage) for field in _derived(stage)}
+    return replace(tile, fields={**tile.fields, **fields}) if fields else tile
 
 
 def _derive(field: DerivedField, tile: Tile, stage: Stage) -> Floats:

@@ -25,7 +25,7 @@ from anisotile.methods.base import (
     within,
 )
 from anisotile.methods.joint.frames import Pooling, pooling_for
-from anisotile.methods.noise_level import level_reach, noise_level
+from anisotile.methods.noise_level import level_bytes, level_reach, noise_level
 
 _LEVEL, _LOGARITHM, _GROUND = "noise level", "logarithm", "share of ground"
 
@@ -41,6 +41,8 @@ class Trained(Method):
     told_noise: ClassVar[bool] = True
     couples: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
+    #: Only the coarse levels, which cost little, need most of the halo.
+    halo_work: ClassVar[float] = 0.25
 
     weights: Literal["auto", "general-1", "general-2"] = "auto"
     """Which of the shipped weights to use. Those under one name never change. `auto` is `general-2` if there is a
@@ -59,6 +61,9 @@ class Trained(Method):
     def takes_radar_products(self) -> bool:
         return not self.is_as_first_released
 
+    def has_fast_weights(self) -> bool:
+        return self.weights.startswith("general")
+
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         return 1
 
@@ -75,7 +80,7 @@ class Trained(Method):
 
         fields: list[StoredField | DerivedField] = [WEIGHTS]
         if reach := max(map(level_reach, stage.noise)):
-            fields.append(DerivedField(_LEVEL, in_plane(reach), _derive_level, scratch=7))
+            fields.append(DerivedField(_LEVEL, in_plane(reach), _derive_level, scratch=0))
         if any(noise.model == "speckle" for noise in stage.noise):
             fields.append(DerivedField(_LOGARITHM, in_plane(speckle.LOGARITHM_REACH), _derive_logarithm, scratch=4))
             fields.append(DerivedField(_GROUND, in_plane(speckle.TARGET_REACH), _derive_ground, scratch=4))
@@ -85,13 +90,15 @@ class Trained(Method):
         once, pooling = multiply_adds(self._levels(grid)) / 28, self.pooling(grid)
         return pooling.nanoseconds + once * (2 - pooling.mutual) if grid.frames else once
 
-    def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
+    def tile_bytes(self, stage: Stage, shape: tuple[int, ...], kept: tuple[int, ...], itemsize: int) -> int:
+        levels, size = self._levels(stage.grid), math.prod(shape) * itemsize
+        deriving = level_bytes(shape, itemsize) * any(map(level_reach, stage.noise))
         if stage.grid.frames:
-            one = working_bytes(self._levels(stage.grid), shape[2:], itemsize)
-            return one + self.pooling(stage.grid).scratch_bytes(shape[1:], itemsize) + 4 * math.prod(shape) * itemsize
-        # The values without what a map protects, the level at a greater strength, and speckle's way back.
-        copies = 5 if any(noise.model == "speckle" for noise in stage.noise) else 2
-        return working_bytes(self._levels(stage.grid), shape[1:], itemsize) + copies * math.prod(shape) * itemsize
+            one = working_bytes(levels, shape[2:], shape[2:], itemsize)
+            return max(one + self.pooling(stage.grid).scratch_bytes(shape[1:], itemsize) + 4 * size, deriving)
+        # The level at a greater strength, and speckle's way back.
+        copies = (stage.strength > 1) + 3 * any(noise.model == "speckle" for noise in stage.noise)
+        return max(working_bytes(levels, shape[1:], kept, itemsize) + copies * size, deriving)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         noise = stage.noise[tile.channels[0]]

@@ -63,11 +63,13 @@ def plan_lazy(
         halo = spread(program.halo(range(program.steps)), info)
         least = [min(_HALOS_IN_A_BLOCK * depth, _WIDE_BLOCK) for depth in halo]
         while any(least):
-            joined = tuple(map(merged, chunks, least))
+            joined = tuple(map(merged, chunks, least, halo))
             if math.prod(map(len, joined)) >= 4 * workers and math.prod(map(max, joined)) <= _LARGEST_TILE:
                 chunks = joined
                 break
-            least = [size * 3 // 4 for size in least]
+            # The axis along which a block is the most halos long gives way first.
+            axis = max(range(len(least)), key=lambda a: least[a] and max(joined[a]) / halo[a])
+            least[axis] = least[axis] * 3 // 4
     passes = _passes_for_tile(program, info, info.whole, tiling, tuple(map(max, chunks)), _GRAPH_PENALTY)
     # A ghost zone comes from one block, so none may be shorter than the halo.
     least = list(map(max, unit, *(one.halo for one in passes)))
@@ -83,13 +85,13 @@ def _passes_for_tile(
         passes = lay_passes(program, info, region, stops)
         cost = 0.0
         for one in passes:
-            each = diffusion_nanoseconds(program, one, tile, info) + _TILE_NANOSECONDS
+            each = diffusion_nanoseconds(one, tile, info) + _TILE_NANOSECONDS
             cost += count_cells(one.area, tile) * (each + mean_window(one, tile, info) * _COPY_NANOSECONDS)
         return cost * (1 + penalty * math.log2(len(passes))), passes
 
     if tiling.steps_per_pass == "auto":
         cost, single = price((program.steps,))
-        whole = diffusion_nanoseconds(program, single[0], shape_of(region), info)
+        whole = diffusion_nanoseconds(single[0], shape_of(region), info)
         if cost < 1.05 * whole + 2 * math.prod(shape_of(region)) * _COPY_NANOSECONDS + _TILE_NANOSECONDS:
             return single
     return cheapest_split(program, tiling, price)

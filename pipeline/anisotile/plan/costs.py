@@ -104,9 +104,8 @@ def pass_nanoseconds(work: Workload, one: Pass, partition: Partition, stored: Sh
         chunks = tuple(field.chunks[own[axes.index(i)]] if i in axes else n for i, n in enumerate(partition.batch))
         total += decoded_values(one.area, one.halo, partition.batch, info.shape, chunks) * _DECODE_BYTE
     values = math.prod(shape_of(one.area))
-    each = diffusion_nanoseconds(work.program, one, partition.tile, info)
-    total += count_cells(one.area, partition.tile) * (each + mean_window(one, partition.tile, info) * _CONVERT_VALUE)
-    total += _plane_nanoseconds(work, one, partition) + _graph_nanoseconds(one, partition)
+    total += count_cells(one.area, partition.tile) * mean_window(one, partition.tile, info) * _CONVERT_VALUE
+    total += stepping_nanoseconds(work.program, info, one, partition.tile) + _graph_nanoseconds(one, partition)
     for cell, itemsize in ((partition.batch, reads), (partition.tile, 2 * info.working_dtype.itemsize)):
         size = mean_window(one, cell, info) * itemsize
         total += count_cells(one.area, cell) * max(size - _REUSED_BYTES, 0) * _FRESH_BYTE
@@ -119,13 +118,25 @@ def pass_nanoseconds(work: Workload, one: Pass, partition: Partition, stored: Sh
 def python_nanoseconds(work: Workload, one: Pass, partition: Partition) -> float:
     """The part of a pass's time that holds the GIL, and so is not shared among a process's threads."""
     files = count_cells(one.area, partition.chunks) * _CHUNK_FILE / 2
-    return _graph_nanoseconds(one, partition) + _plane_nanoseconds(work, one, partition) + files
+    calls = _plane_nanoseconds(work.program, work.source, one, partition.tile)
+    return _graph_nanoseconds(one, partition) + calls + files
 
 
-def _plane_nanoseconds(work: Workload, one: Pass, partition: Partition) -> float:
-    axes = work.source.spatial_axes
-    calls = count_cells(one.area, tuple(n if axis in axes else 1 for axis, n in enumerate(partition.tile)))
-    return calls * (_PLANE + _PLANE_PIXELS * work.program.nanoseconds(one.steps))
+def stepping_nanoseconds(program: Program, info: ImageInfo, one: Pass, tile: Shape) -> float:
+    """The part of a pass's time that is spent in the methods."""
+    diffusing = count_cells(one.area, tile) * diffusion_nanoseconds(one, tile, info)
+    return diffusing + _plane_nanoseconds(program, info, one, tile)
+
+
+def call_nanoseconds(program: Program, info: ImageInfo, steps: range, values: int, channels: int = 1) -> float:
+    """Of the steps on so many values of one plane or volume that has no halo."""
+    each = program.nanoseconds(steps)
+    return channels * (_PLANE + _PLANE_PIXELS * each) + values * each * info.working_dtype.itemsize / 4
+
+
+def _plane_nanoseconds(program: Program, info: ImageInfo, one: Pass, tile: Shape) -> float:
+    calls = count_cells(one.area, tuple(n if axis in info.spatial_axes else 1 for axis, n in enumerate(tile)))
+    return calls * call_nanoseconds(program, info, one.steps, 0)
 
 
 def _graph_nanoseconds(one: Pass, partition: Partition) -> float:
@@ -189,12 +200,13 @@ def pass_bytes(work: Workload, one: Pass, partition: Partition, stored: Shape) -
         decoding += 4 * under_tile * max(floats, field.working_dtype.itemsize)
     blocks = math.prod(-(-length // size) for length, size in zip(batch, block, strict=True))
     if blocks > 1:
-        # The graph cuts out every halo, and joins a window one axis at a time.
-        total += (blocks * (math.prod(window) - math.prod(block)) + 2 * math.prod(window)) * reads
+        # The graph cuts out the halos between blocks, and joins one block's window at a time.
+        total += (max(blocks * math.prod(window) - math.prod(held), 0) + math.prod(window)) * reads
 
     group = (info.channels if program.together else 1, *(window[axis] for axis in info.spatial_axes))
-    values = math.prod(group)
-    diffusing = program.scratch_bytes(one.steps, group, floats) + values * floats * bool(work.fields)
+    values, kept = math.prod(group), tuple(block[axis] for axis in info.spatial_axes)
+    # A stage may crop a stored field, and copy the values that it does not protect.
+    diffusing = program.scratch_bytes(one.steps, group, floats, kept) + values * (2 * floats + 1) * bool(work.fields)
     # The result with its flags, and what is carried over from the input.
     rounding = values * (floats + 3 + (writes != info.dtype.itemsize) * (writes + 2 * floats))
     computing = values * (floats + reads * program.together) + max(diffusing, rounding)

@@ -1,7 +1,7 @@
 """Cutting a program into passes, and what each of them covers."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -31,15 +31,27 @@ class Pass:
     halo: Shape
     #: What it computes: the region that is wanted, and what the later passes need round it.
     area: Region
+    #: For each of its stages: the nanoseconds for a float32 pixel, and the depth of halo that costs as much.
+    work: tuple[tuple[float, tuple[float, ...]], ...]
 
 
 def lay_passes(program: Program, info: ImageInfo, region: Region, stops: Stops) -> tuple[Pass, ...]:
     passes = []
     for start, stop in reversed(list(itertools.pairwise((0, *stops)))):
         halo = spread(program.halo(range(start, stop)), info)
-        passes.append(Pass(range(start, stop), halo, region))
+        passes.append(Pass(range(start, stop), halo, region, tuple(_work(program, info, range(start, stop)))))
         region = grown(region, halo, info.whole)
     return tuple(reversed(passes))
+
+
+def _work(program: Program, info: ImageInfo, steps: range) -> Iterator[tuple[float, tuple[float, ...]]]:
+    start = steps.start
+    for _, stage, own in program.parts(steps):
+        part, start = range(start, start + len(own)), start + len(own)
+        # Each step needs less of the halo than the one before.
+        share = stage.method.halo_work * (0.6 + 0.4 / len(own))
+        halos = (spread(program.halo(one), info) for one in (part, range(start, steps.stop)))
+        yield program.nanoseconds(part), tuple(share * depth + later for depth, later in zip(*halos, strict=True))
 
 
 def stops_every(program: Program, length: int) -> Stops:
@@ -96,16 +108,16 @@ def unmixed_unit(program: Program, info: ImageInfo) -> Shape:
     return tuple(length if axis in together else 1 for axis, length in enumerate(info.shape))
 
 
-def mean_window(one: Pass, tile: Shape, info: ImageInfo, share: float = 1.0) -> float:
-    """The mean number of values in a tile with this share of its halo."""
+def mean_window(one: Pass, tile: Shape, info: ImageInfo, halo: Sequence[float] | None = None) -> float:
+    """The mean number of values in a tile with its halo, or with another."""
     total = 1.0
-    for length, size, depth, whole in zip(shape_of(one.area), tile, one.halo, info.shape, strict=True):
-        count, both = -(-length // size), 2 * depth * share
+    for length, size, depth, whole in zip(shape_of(one.area), tile, halo or one.halo, info.shape, strict=True):
+        count, both = -(-length // size), 2 * depth
         total *= min((min(length + both, whole) + both * (count - 1)) / count, whole)
     return total
 
 
-def diffusion_nanoseconds(program: Program, one: Pass, tile: Shape, info: ImageInfo) -> float:
-    """Roughly what a pass's steps cost for a tile. Each step needs less of the halo than the one before."""
-    share = 0.6 + 0.4 / max(len(one.steps), 1)
-    return mean_window(one, tile, info, share) * program.nanoseconds(one.steps) * info.working_dtype.itemsize / 4
+def diffusion_nanoseconds(one: Pass, tile: Shape, info: ImageInfo) -> float:
+    """Roughly what a pass's steps cost for a tile."""
+    total = sum(mean_window(one, tile, info, halo) * nanoseconds for nanoseconds, halo in one.work)
+    return total * info.working_dtype.itemsize / 4

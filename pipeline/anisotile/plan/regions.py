@@ -44,14 +44,19 @@ def cells(region: Region, cell: Shape) -> Iterator[Region]:
     return lazy_product(lambda axis, start: slice(start, min(start + cell[axis], region[axis].stop)), starts)
 
 
-def merged(lengths: Sequence[int], least: int) -> tuple[int, ...]:
-    """Join neighbouring lengths until each is at least `least` and not 0, or only one is left."""
+def merged(lengths: Sequence[int], least: int, last: int | None = None) -> tuple[int, ...]:
+    """Join neighbouring lengths until each is at least `least` and not 0, or only one is left.
+
+    The last of them need only be as long as `last`.
+    """
     joined, pending = [], 0
     for length in lengths:
         pending += length
         if pending >= max(least, 1):
             joined.append(pending)
             pending = 0
+    if last is not None and pending >= max(last, 1):
+        return (*joined, pending)
     return (*joined[:-1], joined[-1] + pending) if joined else (pending,)
 
 

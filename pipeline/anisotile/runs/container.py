@@ -17,6 +17,7 @@ from anisotile.images.digests.seal import seal
 from anisotile.plan.files import Layout
 from anisotile.runs import preflight
 from anisotile.runs.disk import check_disk
+from anisotile.runs.forecast import notice_slow_start_of_several
 from anisotile.runs.image import requirements_of
 from anisotile.runs.items import Item, Output, blaming, measure_plates, raise_if_none_can_be_made
 from anisotile.runs.members import MemberResult, MemberRunner
@@ -88,6 +89,8 @@ class ContainerRun(OutputRun):
         # One pass, as the journal sees it, means that the run as a whole needs no scratch folder.
         layout, seconds = Layout((), (0,), None, ()), sum(one.seconds for one in allotments)
         with self._working(needs, earlier, resuming, layout, seconds) as (journal, requirements):
+            if not self.pool.shared and not self.pool.permit:
+                notice_slow_start_of_several(allotments, self.pool, resuming)
             result = folder.result(journal) if folder.direct else None
             places = folder.own / MEMBERS, folder.scratch(journal), result, folder.lease.file
             self.runner = MemberRunner(self.container, *places)

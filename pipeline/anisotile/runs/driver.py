@@ -16,6 +16,7 @@ from anisotile.redaction import public_name
 from anisotile.resolve.copying import refuse_flags
 from anisotile.runs.areas import Area, pixel_roi
 from anisotile.runs.container import ContainerRun
+from anisotile.runs.forecast import notice_slow_start_of_several
 from anisotile.runs.guard import check_apart
 from anisotile.runs.image import ImageRun, requirements_of
 from anisotile.runs.items import Output, measure_plates, raise_if_none_can_be_made
@@ -119,6 +120,7 @@ def _run_several(outputs: Sequence[Output], runner: _OutputRunner, pool: WorkerP
         pool.shared = True
         allotments, requirements = _plan(wanted, pool)
         pool.executor.check_workers(requirements)
+        notice_slow_start_of_several(allotments, pool, resuming=_is_begun(wanted[0]))
         try:
             finished = share(runner, wanted, allotments, pool, requirements, progress)
         except KeyboardInterrupt:
@@ -133,6 +135,10 @@ def _run_several(outputs: Sequence[Output], runner: _OutputRunner, pool: WorkerP
             files += result.get("files", [result])
     counts = {key: sum(file[key] for file in files) for key in ("tiles_computed", "tiles_reused")}
     return counts | {"files": files, "failed": failed}
+
+
+def _is_begun(output: Output) -> bool:
+    return compat.earlier_record(output.path, overwrite=False) is not None
 
 
 def _plan(outputs: Sequence[Output], pool: WorkerPool) -> tuple[list[Allotment], Requirements]:

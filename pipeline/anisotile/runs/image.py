@@ -11,6 +11,7 @@ from anisotile.plan.regions import Roi, roi_region
 from anisotile.resolve.job import Job
 from anisotile.runs import preflight
 from anisotile.runs.disk import check_disk, has_pyramid, output_bytes
+from anisotile.runs.forecast import notice_slow_start
 from anisotile.runs.output import OutputRun
 from anisotile.runs.workload import check_size, plan_job
 from anisotile.runtime.pool import WorkerPool
@@ -69,6 +70,8 @@ class ImageRun(OutputRun):
             )
         needs = requirements_of(job, self.record, folder.lease.file)
         with self._working(needs, earlier, resuming, plan.layout, plan.seconds) as (journal, requirements):
+            if not self.pool.shared and not self.pool.permit:
+                notice_slow_start(job, plan, plan.seconds, self.pool, resuming)
             scratch, lines = folder.scratch(journal), LineLog(folder.own / LOG, journal.run)
             levels = folder.result(journal) if writer.direct else scratch / "levels"
             self.pipeline = Pipeline(job, plan, writer, self.watch, lines, scratch, levels)

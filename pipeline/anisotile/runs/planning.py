@@ -1,5 +1,6 @@
 """What `anisotile plan` says: the tiles, memory, disk and time of a run into a zarr."""
 
+import math
 from typing import Any
 
 from anisotile import formats
@@ -9,17 +10,20 @@ from anisotile.formats.inputs.opening import FileImage
 from anisotile.images.base import Image, Region
 from anisotile.images.grid import shape_of
 from anisotile.plan.files import Plan
+from anisotile.plan.passes import mean_window
 from anisotile.plan.regions import Roi, cells, count_cells, roi_region
 from anisotile.resolve.job import Job
 from anisotile.resolve.noise.neighbours import estimated_count
 from anisotile.resolve.sampling.sample import channel_bytes
 from anisotile.runs.areas import Area
 from anisotile.runs.disk import disk_figures, output_bytes
+from anisotile.runs.forecast import notice_fast_preset, slowness
 from anisotile.runs.items import Item, Output, measure_plates, raise_if_none_can_be_made
 from anisotile.runs.preflight import check_memory
 from anisotile.runs.sizing import Kinds, allot, worker_share
 from anisotile.runs.survey import survey
 from anisotile.runs.workload import plan_job
+from anisotile.runtime.cpu import notice_missing_fma
 from anisotile.runtime.machine import CLIENT_BYTES, PROCESS_BYTES, Machine
 from anisotile.runtime.pool import expected_machine
 
@@ -49,8 +53,13 @@ def _plan_writer(image: Image, region: Region, config: Config) -> Writer:
     return formats.choose_writer("plan.zarr", image, region, Write(dtype=config.write.dtype), quiet=True)
 
 
-def describe_plan(job: Job, *, roi: Roi | None = None, plan: Plan | None = None) -> dict[str, Any]:
-    """What a run into a zarr would do, as JSON values. `tiles` counts those of every pass."""
+def describe_plan(
+    job: Job, *, roi: Roi | None = None, plan: Plan | None = None, seconds: float | None = None
+) -> dict[str, Any]:
+    """What a run into a zarr would do, as JSON values. `tiles` counts those of every pass.
+
+    `seconds` is the planner's figure for several images, of which this is one.
+    """
     info, execution = job.image.info, job.config.execution
     region = roi_region(info, roi)
     writer = _plan_writer(job.image, region, job.config)
@@ -58,9 +67,16 @@ def describe_plan(job: Job, *, roi: Roi | None = None, plan: Plan | None = None)
     check_memory(job, plan, writer, plan.machine.memory)
     first, tile = plan.passes[0], plan.partition.tile
     sizes = output_bytes(writer.info, False), output_bytes(writer.info, True)
+    if job.program.steps:
+        notice_missing_fma()
+    factor = slowness(job, plan)
+    seconds = START_SECONDS + (preparing_seconds(job) + factor * plan.seconds if seconds is None else factor * seconds)
+    notice_fast_preset(job, seconds)
+    held = sum(count_cells(one.area, tile) * mean_window(one, tile, info) for one in plan.passes)
     return {
         "tile": [min(tile[axis], shape_of(first.area)[axis]) for axis in info.spatial_axes],
         "halo": [first.halo[axis] for axis in info.spatial_axes],
+        "halo_share": round(1 - len(plan.passes) * math.prod(shape_of(region)) / held, 3),
         "passes": len(plan.passes),
         "tiles": plan.tiles,
         "tiles_per_pass": count_cells(region, tile),
@@ -68,7 +84,7 @@ def describe_plan(job: Job, *, roi: Roi | None = None, plan: Plan | None = None)
         "copies_input": plan.copy is not None,
         "memory_bytes": _total_bytes(execution, plan.machine, plan.process_bytes),
         **disk_figures(job.config.write, *sizes, plan.scratch_bytes(info)),
-        "seconds": round(START_SECONDS + preparing_seconds(job) + plan.seconds, 1),
+        "seconds": round(seconds, 1),
         "workers": plan.machine.workers,
     }
 
@@ -89,12 +105,12 @@ def describe_series_plan(items: list[Item], area: Area | None) -> tuple[Job, dic
     )
     pyramids = sum(output_bytes(kind.writer.info, True) for kind in kinds)
     scratch = max(kind.plan(whole).scratch_bytes(kind.job.image.info) for kind, whole in ways)
-    return job, describe_plan(job, roi=items[0].roi, plan=kinds[0].plan(whole)) | {
+    seconds = sum(one.seconds for one in allotments)
+    return job, describe_plan(job, roi=items[0].roi, plan=kinds[0].plan(whole), seconds=seconds) | {
         "image_count": len(items),
         "tiles": sum(one.tiles for one in allotments),
         "memory_bytes": _total_bytes(config.execution, machine, memory),
         **disk_figures(config.write, sum(item.output_bytes for item in items), pyramids, scratch),
-        "seconds": round(START_SECONDS + sum(one.seconds for one in allotments), 1),
         "workers": machine.processes * threads if whole else kinds[0].tiled.machine.workers,
     }
 

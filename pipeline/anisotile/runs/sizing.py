@@ -94,6 +94,8 @@ class Allotment(NamedTuple):
     tiles: int
     #: Roughly, its part of the run's time.
     seconds: float
+    #: The kind of its first image, if it could be planned.
+    kind: Kind | None = None
     #: Whether an earlier attempt has done it, so that it is only checked.
     finished: bool = False
 
@@ -112,5 +114,5 @@ def allot(pieces: Sequence[Sequence[Kind]], machine: Machine) -> list[Allotment]
         whole = is_small and (many or time < _SHORTEST_SECONDS)
         plans = [kind.plan(whole) for kind in kinds]
         elapsed = time / at_once if whole else sum(plan.seconds for plan in plans)
-        allotments.append(Allotment(whole, sum(plan.tiles for plan in plans), elapsed))
+        allotments.append(Allotment(whole, sum(plan.tiles for plan in plans), elapsed, kinds[0]))
     return allotments

@@ -103,6 +103,9 @@ class DistributedExecutor(QueueExecutor):
             if answer and not isinstance(answer, OSError):
                 raise ConfigError(f"The worker {address} {answer}. {_SAME_EVERYWHERE}")
 
+    def ask_each(self, question: Callable[[], Any]) -> list[Any]:
+        return list(self._ask(lambda: self.client.run(question, on_error="ignore")).values())
+
     def _start(self, task: Task[Any, Any], requirements: Requirements, events: SimpleQueue[Event]) -> None:
         self.topic = f"anisotile-{secrets.token_hex(8)}"
         # Sent with every task, not scattered: a task with no dependency can go to any worker, even a new one.

@@ -35,6 +35,10 @@ class Executor(ABC):
     def check_workers(self, requirements: Requirements) -> None:  # noqa: B027
         """Refuse the run unless every worker meets the requirements."""
 
+    def ask_each(self, question: Callable[[], Result]) -> list[Result]:
+        """The answer of each of the workers' processes that gives one."""
+        return [question()]
+
     @abstractmethod
     def map(
         self,

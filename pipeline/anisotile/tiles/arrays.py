@@ -17,6 +17,7 @@ from anisotile.runtime.resources import worker_count
 from anisotile.storage.threads import in_order
 from anisotile.tiles.overlap import map_pass
 from anisotile.tiles.passes import Pixels, TilePass
+from anisotile.tiles.rechunk import rechunked
 from anisotile.tiles.values import Encoding
 
 
@@ -44,13 +45,13 @@ def lazy_result(job: Job, array: Any) -> Any:
     if not array.size:
         return array.astype(info.working_dtype)
     passes, chunks = plan_lazy(job.program, info, array.chunks, job.config.tiling, worker_count(job.config.execution))
-    result = source = array.astype(info.dtype).rechunk(chunks)
+    result = source = rechunked(array.astype(info.dtype), chunks)
     # The tasks hold the image's description and its side images only. Its pixels reach them through the graph.
     description = ArrayImage(None, info).with_run_mask(job.image.run_mask).with_calibration(job.image.calibration)
     for one in passes:
         tile_pass = _tile_pass(job, one, description, info.working_dtype)
         result = map_pass(tile_pass, result, info.whole, source if tile_pass.last and not tile_pass.first else None)
-    return result.rechunk(array.chunks)
+    return rechunked(result, array.chunks)
 
 
 def _tile_pass(job: Job, one: Pass, image: Image, dtype: np.dtype[Any]) -> TilePass:

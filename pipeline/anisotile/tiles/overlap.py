@@ -17,12 +17,16 @@ def map_pass(one: TilePass, tiles: Any, area: Region, original: Any = None, name
 
     `tiles` is a dask array of the area and its halo, with no block shorter than the halo. The outer blocks hold
     the area's halo, and dask supplies the ghost zones between blocks. `original` is the input image in the result's
-    blocks, where it cannot be read from `one.image`. Without a `name`, dask hashes the arguments.
+    blocks, where it cannot be read from `one.image`. A batch gives a `name`. Without one, dask hashes the
+    arguments, and the graph is made small at the cost of a copy.
     """
     import dask.array as da
 
     spans = tuple(map(_spans, tiles.chunks, one.window(area), area))
     depth = {axis: halo * (tiles.numblocks[axis] > 1) for axis, halo in enumerate(one.halo)}
+    # Ghost zones take 3 tasks for a block along one axis, 9 along two and 27 along three, so it pays to take turns.
+    for axis in [axis for axis, halo in depth.items() if halo][:-2] if name is None else ():
+        tiles = da.overlap.overlap(tiles, {axis: depth.pop(axis)}, "none", allow_rechunk=False)
     return da.map_overlap(
         _Block(one, spans).compute,
         *([tiles] if original is None else [tiles, original]),

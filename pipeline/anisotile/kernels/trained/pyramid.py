@@ -17,18 +17,24 @@ HEADROOM = 1 / 4096
 
 
 @simd_kernel
-def _split(planes: Array, values: Array, levels: Array, corner: tuple[int, int]) -> None:
-    most, zero, one = (
-        like(values[0, 0, 0], largest(values) * HEADROOM),
-        like(values[0, 0, 0], 0),
-        like(values[0, 0, 0], 1),
-    )
-    for z in range(values.shape[0]):
-        for y in range(values.shape[1]):
-            source, own = at(values, z, y), at(levels, z % len(levels), y % levels.shape[1])
-            weight, value = at(planes, 0, z, corner[0] + y, corner[1]), at(planes, 1, z, corner[0] + y, corner[1])
-            level = at(planes, 2, z, corner[0] + y, corner[1])
-            for x in range(values.shape[2]):
+def _split(planes: Array, values: Array, levels: Array, start: tuple[int, int, int]) -> None:
+    zero, one, width = like(values[0, 0, 0], 0), like(values[0, 0, 0], 1), planes.shape[3]
+    most = like(zero, largest(values) * HEADROOM)
+    left = min(max(-start[2], 0), width)
+    for z in range(planes.shape[1]):
+        for y in range(planes.shape[2]):
+            plane, row = start[0] + z, start[1] + y
+            count = max(min(values.shape[2] - start[2], width) - left, 0) if 0 <= row < values.shape[1] else 0
+            for field in range(3):
+                line = at(planes, field, z, y)
+                for x in range(left):
+                    line[x] = zero
+                for x in range(left + count, width):
+                    line[x] = zero
+            source = at(values, plane, row, start[2] + left)
+            own = at(levels, plane % len(levels), row % levels.shape[1], start[2] + left)
+            weight, value, level = at(planes, 0, z, y, left), at(planes, 1, z, y, left), at(planes, 2, z, y, left)
+            for x in range(count):
                 v, sigma = source[x], own[x]
                 weight[x] = one if v == v else zero
                 value[x] = min(max(v, -most), most) if v == v else zero
@@ -68,24 +74,15 @@ def _halve(coarse: Array, fine: Array, columns: Any) -> None:
             _halve_line(at(coarse, 2, z, y), levels, weights, width, like(rest, 0.5))
 
 
-def clear_outside(planes: Array, inside: tuple[slice, ...]) -> None:
-    """Set to 0 what lies outside a box of the last axes."""
-    for axis, part in enumerate(inside, planes.ndim - len(inside)):
-        lines = np.moveaxis(planes, axis, 0)
-        lines[: part.start] = lines[part.stop :] = 0
+def build_pyramid(values: Array, levels: Array, start: tuple[int, int, int], shape: Array, count: int) -> list[Array]:
+    """(plane, z, y, x) arrays from the finest, for a box of the values that is made of whole pixels of the coarsest.
 
-
-def build_pyramid(values: Array, levels: Array, corner: tuple[int, int], count: int) -> list[Array]:
-    """(plane, z, y, x) arrays from the finest, in which `values` start at `corner`. NaN gets the weight 0.
-
+    NaN gets the weight 0, and so does any part of the box that is beyond the values along Y and X.
     `levels` has the shape of `values`, or is one line for all. A coarse array has a fourth plane: the factor
     with which the interpolation of a pixel's change keeps the sum, where some of it would fall on nodata.
     """
-    cell = 1 << count - 1
-    sides = [-((start + length) // -cell) * cell for start, length in zip(corner, values.shape[1:], strict=True)]
-    pyramid = [np.empty((3, len(values), *sides), values.dtype)]
-    clear_outside(pyramid[0], tuple(slice(start, start + n) for start, n in zip(corner, values.shape[1:], strict=True)))
-    _split(pyramid[0], values, levels, corner)
+    pyramid = [np.empty((3, *shape), values.dtype)]
+    _split(pyramid[0], values, levels, start)
     for _ in range(count - 1):
         _, depth, height, width = pyramid[-1].shape
         pyramid.append(np.empty((4, depth, height // 2, width // 2), values.dtype))

@@ -225,6 +225,7 @@ def diffuse_block(
     shape: tuple[int, int, int],
     start: tuple[int, int, int],
     stop: tuple[int, int, int],
+    times: tuple[int, int],
     steps: Steps,
     rings: Rings,
 ) -> None:
@@ -232,10 +233,12 @@ def diffuse_block(
 
     The image's planes are the weight, the value and the noise level. Those of the result and of `coarse`, the
     level below, are the change and then the state. With a coarse level, the block's Y and X start and end evenly.
+
+    At time t it loads row t, and stores the row that is the level's reach before it. A call goes on from the last.
     """
     count, (deep, radius), stride = len(steps.reactions), steps.radius, rings.fields.shape[2]
     buffer, run = at(rings.buffer, 0), 3 * register_length(rings.buffer)
-    for t in range(stop[1] + steps.lead[1] + (2 * count - 1) * radius):
+    for t in range(times[0], times[1]):
         if t < shape[1]:
             _load_row(rings, steps, image, coarse, shape, t)
         else:
