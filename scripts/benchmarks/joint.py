@@ -19,6 +19,7 @@ from benchmarks import noises, radar, samples
 from benchmarks.harness import Report
 from benchmarks.noises import Pixels
 from benchmarks.scores import error_db
+from benchmarks.workloads import command, scratch
 
 
 def run(report: Report) -> None:
@@ -41,6 +42,7 @@ def run(report: Report) -> None:
         radar_series(report, np.array(dates))
     report.heading("Joint time with a Z axis, over each volume alone")
     volumes(report, random)
+    volumes_in_a_budget(report)
     report.heading("What joint time keeps of changes")
     area_means(report, random)
     halved_patches(report, random)
@@ -174,11 +176,21 @@ def volumes(report: Report, random: Generator) -> None:
         detail = ", ".join(f"{name} {gain:.2f}" for name, gain in gains.items())
         report.row(f"{what}, σ {sigma}: the worst scene", min(gains.values()), "dB", at_least=target, detail=detail)
 
-    for sigma in (25, 60):
+    for sigma in (10, 25, 60):
         drifts = {name: drifting_volumes(scene, (0.15, 0.2, 0.2)) for name, scene in scenes.items()}
         row("drifting 0.3 voxels each time", drifts, sigma, 1.5)
         turns = {name: np.array([np.rot90(scene, k, (1, 2)) for k in range(4)]) for name, scene in scenes.items()}
         row("a cut at every time", turns, sigma, -0.3)
+
+
+def volumes_in_a_budget(report: Report) -> None:
+    scene = np.tile(specimen(np.random.default_rng(0), (20, 80, 80)), (1, 4, 4))
+    config = anisotile.load_config("denoise", {"image.time": "joint", "image.axes": "TZYX"})
+    with scratch() as folder:
+        np.save(folder / "in.npy", np.random.default_rng(1).poisson(scene, (8, *scene.shape)).astype(np.uint16))
+        ran = command(folder, config, "run", folder / "in.npy", folder / "out.zarr", "--memory", "850MB")
+    what, detail = "8 volumes of 20 × 320 × 320 with `--memory 850MB`: the peak", f"in {ran.answer['tiles']} tiles"
+    report.row(what, ran.peak_bytes / 1e6, "MB", at_most=850, detail=detail)
 
 
 def largest_departure(joint: Pixels, alone: Pixels, side: int) -> float:

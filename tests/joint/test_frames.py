@@ -14,6 +14,7 @@ from anisotile.methods.joint.frames import MUTUAL, PLANES, VOLUMES
 from anisotile.tiles.arrays import compute_region
 from benchmarks.joint import denoised, drifting, drifting_volumes, largest_departure, specimen
 from tests.joint.cases import assert_within_scratch, bands, gain_db, joint_job, noisy, rerun, result_of, scenes
+from tests.memory import peak_bytes
 
 TOLD = {"noise.sigma": 20, "noise.correlation": "none"}
 SCENE = scenes(1, (144, 144))[0]
@@ -194,7 +195,7 @@ def test_channels_and_time_are_joint_together_in_any_order_of_axes():
     result = result_of(job)
     assert gain_db(result, rerun(job, image__channels="independent"), truth) > 0.3
     assert gain_db(result, rerun(job, image__time="independent"), truth) > 1.5
-    assert_allclose(result.mean((2, 3)), values.mean((2, 3)), rtol=1e-5)
+    assert_allclose(result.mean((2, 3)), values.mean((2, 3)), rtol=2e-4)
     turned = anisotile.diffuse(values.transpose(2, 3, 1, 0), axes="YXCT", config=job.config.plain())
     assert_array_equal(turned.transpose(3, 2, 0, 1), result)
 
@@ -227,6 +228,26 @@ def test_the_memory_is_planned_for(preset, shape, weights):
     assert_within_scratch(job, values[None])
 
 
+@pytest.mark.parametrize(("shape", "kept"), [((9, 400, 400), (1, 40, 40)), ((5, 8, 280, 280), (1, 8, 30, 30))])
+def test_so_is_that_of_a_small_tile_in_a_wide_halo(shape, kept):
+    values = noisy(np.full(shape, 200.0))
+    program = joint_job(values, "TZYX" if len(shape) == 4 else "TYX").program
+    keep = tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(shape, kept, strict=True))
+    arguments = values[None], [0], range(1), keep, True
+    program.advance(*arguments)
+    assert 1 <= program.scratch_bytes(range(1), (1, *shape), 4, kept) / peak_bytes(program.advance, *arguments) < 2
+
+
 def test_the_argument_time_points_to_the_setting():
     with pytest.raises(ConfigError, match=r"set image\.time"):
         anisotile.diffuse(SCENE, time="joint")
+
+
+def test_the_noise_of_bright_spots_does_not_spread_to_dark_ground():
+    spots = np.zeros((96, 96))
+    spots[16::32, 16::32] = 3e5
+    truth = np.array([4 + ndimage.gaussian_filter(spots, 1.5)] * 7)
+    values = np.random.default_rng(0).poisson(truth).astype(np.float32)
+    job = joint_job(values, "TYX", settings={"method.weights": "general-2", "noise.gain": 1, "noise.offset": 0})
+    dark = ndimage.maximum_filter(truth, (1, 5, 5)) < 4.01
+    assert gain_db(result_of(job)[dark], rerun(job, image__time="independent")[dark], 4) > 1

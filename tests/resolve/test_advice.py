@@ -154,3 +154,18 @@ def test_other_methods_read_auto_as_off_and_refuse_the_rest(setting):
 def test_a_bad_correlation_is_refused_with_its_form_and_limits(value):
     with pytest.raises(ValueError, match=r"a pair of numbers ≥ 0 and ≤ 0.9"):
         resolved(NOISY, overrides=[f"noise.correlation={value}"])
+
+
+def test_a_drowned_movie_gets_a_hint_at_joint_time(samples):
+    drowned, clear = (
+        tifffile.imread(samples / f"instruments/movies/{name}.tif") for name in ("two_photon", "lysosomes")
+    )
+    assert "Try --set image.time=joint" in said(drowned, axes="TYX")
+    assert "image.axes=TYX --set image.time=joint" in said(drowned, axes="QYX")
+    assert "image.time" not in said(drowned, axes="ZYX") + said(drowned[:2], axes="TYX") + said(clear, axes="TYX")
+
+
+@pytest.mark.parametrize("sigma", [5, 200])
+def test_that_hint_depends_on_the_noise(sigma):
+    movie = with_noise(np.array([skimage.data.camera()[:256, 128:384]] * 4), sigma)
+    assert ("image.time=joint" in said(movie, axes="TYX")) == (sigma > 5)

@@ -17,6 +17,7 @@ from anisotile.preview.target import FIGURE
 from anisotile.preview.view import Viewport
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
+from anisotile.resolve.joint import with_joint_time
 from anisotile.resolve.plates import PlateNoise
 from anisotile.resolve.sampling.memo import Memo
 from anisotile.runs.areas import Area, pixel_roi
@@ -33,7 +34,8 @@ def preview_file(
     if len(readings) > 1:
         raise ConfigError("--compare cannot vary how the image is read. Make a preview for each setting.")
     image = open_first(source, variants[0][1])
-    view = choose_view(image, pixel_roi(image, area), plane)
+    joint = next((with_joint_time(image, config) for _, config in variants if config.image.time == "joint"), image)
+    view = choose_view(joint, pixel_roi(image, area), plane)
     memo = Memo()
     jobs = [(title, _plate_job(source, config) or resolve(image, config, memo)) for title, config in variants]
     draw(view, [Variant(title, job, partial(Viewport.result, job=job)) for title, job in jobs], target)

@@ -135,7 +135,8 @@ class ImageOptions(Settings):
     """`coupled` channels share their edges. For `trained`, `joint` denoises decorrelated mixtures of the channels.
     `auto` is `joint` for colour pictures and spectral bands, and `independent` for a microscope's channels."""
     time: Literal["independent", "joint"] = "independent"
-    """For `trained`: `joint` also uses the neighbouring frames or volumes. The image must have a T axis."""
+    """For `trained`: `joint` also uses the neighbouring frames or volumes. The image must have a T axis.
+    It dims brief, faint events, and can show a faint one a frame early."""
 
 
 class Tiling(Settings):

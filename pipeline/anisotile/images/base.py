@@ -87,6 +87,12 @@ class ImageInfo:
         return tuple(i for i in range(len(self.axes)) if i not in self.spatial_axes + self.channel_axes)
 
     @property
+    def time_axis(self) -> int | None:
+        """The position of T in a movie. A stack with no other axis but an unnamed one is often a movie too."""
+        wanted = "T" if "T" in self.axes or self.length("Z") > 1 else "Q"
+        return next((i for i, letter in enumerate(self.axes) if letter == wanted and self.shape[i] > 1), None)
+
+    @property
     def spatial_shape(self) -> tuple[int, ...]:
         return tuple(self.shape[i] for i in self.spatial_axes)
 

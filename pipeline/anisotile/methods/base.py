@@ -206,8 +206,6 @@ class Method(Settings):
     #: Whether it is given all the channels at once wherever a tile holds them all, as it does if they are joint.
     pools: ClassVar[bool] = False
     removes_stripes: ClassVar[bool] = False
-    #: A step costs as much as if it took a tile with this share of its halo's depth, and no halo round that.
-    halo_work: ClassVar[float] = 1.0
     keeps_mean: ClassVar[bool] = True
     keeps_range: ClassVar[bool] = True
 
@@ -269,6 +267,10 @@ class Method(Settings):
     def step_nanoseconds(self, grid: Grid) -> float:
         """Roughly what one step costs for one float32 pixel on one core."""
         raise NotImplementedError
+
+    def halo_work(self, grid: Grid) -> float:
+        """A step costs as much as if it took a tile with this share of its halo's depth, and no halo round that."""
+        return 1.0
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
         """An upper bound on what `advance` allocates, result included but not fields, for values of this shape."""

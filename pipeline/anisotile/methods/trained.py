@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -41,8 +42,6 @@ class Trained(Method):
     told_noise: ClassVar[bool] = True
     couples: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
-    #: Only the coarse levels, which cost little, need most of the halo.
-    halo_work: ClassVar[float] = 0.25
 
     weights: Literal["auto", "general-1", "general-2"] = "auto"
     """Which of the shipped weights to use. Those under one name never change. `auto` is `general-2` if there is a
@@ -90,15 +89,21 @@ class Trained(Method):
         once, pooling = multiply_adds(self._levels(grid)) / 28, self.pooling(grid)
         return pooling.nanoseconds + once * (2 - pooling.mutual) if grid.frames else once
 
+    def halo_work(self, grid: Grid) -> float:
+        # Only the coarse levels, which cost little, need most of the halo. But frames are linked all over it.
+        return 0.7 if grid.frames else 0.25
+
     def tile_bytes(self, stage: Stage, shape: tuple[int, ...], kept: tuple[int, ...], itemsize: int) -> int:
         levels, size = self._levels(stage.grid), math.prod(shape) * itemsize
         deriving = level_bytes(shape, itemsize) * any(map(level_reach, stage.noise))
+        speckled = any(noise.model == "speckle" for noise in stage.noise)
         if stage.grid.frames:
-            one = working_bytes(levels, shape[2:], shape[2:], itemsize)
-            return max(one + self.pooling(stage.grid).scratch_bytes(shape[1:], itemsize) + 4 * size, deriving)
+            one = partial(working_bytes, levels, shape[2:], itemsize=itemsize)
+            working = self.pooling(stage.grid).scratch_bytes(shape[1:], kept, itemsize, one, speckled)
+        else:
+            working = working_bytes(levels, shape[1:], kept, itemsize)
         # The level at a greater strength, and speckle's way back.
-        copies = (stage.strength > 1) + 3 * any(noise.model == "speckle" for noise in stage.noise)
-        return max(working_bytes(levels, shape[1:], kept, itemsize) + copies * size, deriving)
+        return max(working + ((stage.strength > 1) + 3 * speckled) * size, deriving)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
         noise = stage.noise[tile.channels[0]]

@@ -49,7 +49,7 @@ def _work(program: Program, info: ImageInfo, steps: range) -> Iterator[tuple[flo
     for _, stage, own in program.parts(steps):
         part, start = range(start, start + len(own)), start + len(own)
         # Each step needs less of the halo than the one before.
-        share = stage.method.halo_work * (0.6 + 0.4 / len(own))
+        share = stage.method.halo_work(stage.grid) * (0.6 + 0.4 / len(own))
         halos = (spread(program.halo(one), info) for one in (part, range(start, steps.stop)))
         yield program.nanoseconds(part), tuple(share * depth + later for depth, later in zip(*halos, strict=True))
 

@@ -29,7 +29,7 @@ from anisotile.tiles.passes import BufferedImage
 #: A view is cut down to its middle if it is wider than this, or if it and its halo have more than so many values.
 MAX_SIDE, _MAX_VALUES = 2048, 2**27
 #: The most that is computed between two chances to cancel, by the number of axes that diffuse together.
-_TILE = {2: 600, 3: 300}
+_TILE = {2: 600, 3: 300, 4: 150}
 #: How often a slow view shows what it has so far.
 _UPDATE_SECONDS = 1.0
 

@@ -14,8 +14,8 @@ from anisotile.plan.regions import Roi, roi_region
 from anisotile.preview.view import Viewport
 from anisotile.resolve.sampling.sample import take_sample
 
-#: The side of the region, in a plane and in a volume, where a halo in Z makes each pixel far dearer.
-SIDE = {2: 420, 3: 210}
+#: The side of the region, in a plane, a volume and joint volumes, where halos in Z and T make each pixel far dearer.
+SIDE = {2: 420, 3: 210, 4: 105}
 MAX_PIXELS = 4096**2
 
 #: How much a window (Y, X) is wanted.
@@ -39,7 +39,7 @@ def choose_view(image: Image, roi: Roi | None, asked: dict[str, int]) -> Viewpor
         plane |= {"c": channels[0]} if info.channels > 1 else {}
     view = _whole_plane(image, roi, channels, plane | asked)
     if roi is None:
-        return _best_part(view, SIDE[len(info.spatial_axes)], _structure)
+        return _best_part(view, SIDE[len(info.spatial_axes) if info.length("Z") > 1 else 2], _structure)
     if view.roi[2] * view.roi[3] > MAX_PIXELS:
         raise ConfigError(
             f"--roi has more than the {MAX_PIXELS:,} pixels that a figure can show. Use run --roi for it."

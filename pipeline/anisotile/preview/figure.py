@@ -1,4 +1,4 @@
-"""Draws a region before and after, what was removed, a side view of a stack, and a profile."""
+"""Draws a region before and after, what was removed, a side view of a stack, a profile, and a movie's trace."""
 
 import io
 import math
@@ -12,10 +12,13 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
 
 from anisotile.preview.panels import Contrast, has_speckle, ratio, removed, rms
 from anisotile.preview.target import FIGURE
+from anisotile.preview.trace import Trace
 from anisotile.preview.view import Picture, Viewport
 from anisotile.resolve.job import Job
 
@@ -73,7 +76,8 @@ def _figure(view: Viewport, variants: Sequence[Variant]) -> Figure:
         sections.append(_side_section(side, variants, contrast, box[0], zoom))
     across = max(box[0], 300) + _GAP
     down = sum(len(section.rows) * (section.box[1] + _TITLE) for section in sections)
-    size = len(sections[0].rows[0]) * across + _GAP, down + _TITLE + _PROFILE
+    trace = Trace.within(view)
+    size = len(sections[0].rows[0]) * across + _GAP, down + _TITLE + _PROFILE * (2 if trace else 1)
     figure = Figure(figsize=(size[0] / _DPI, size[1] / _DPI), dpi=_DPI)
 
     def place(left: float, top: float, wide: float, tall: float) -> Axes:
@@ -93,7 +97,13 @@ def _figure(view: Viewport, variants: Sequence[Variant]) -> Figure:
     for start in (0, 0.96):
         figure.axes[0].axhline(line, start, start + 0.04, color=_COLOURS[4], linewidth=2)
     titled = [(variant.title, after) for variant, after in zip(variants, results, strict=True)]
-    _profile(place(70, size[1] - _PROFILE + 16, size[0] - 70 - _GAP, _PROFILE - 58), view, before, titled, line)
+    plot = size[0] - 70 - _GAP, _PROFILE - 58
+    _profile(place(70, down + _TITLE + 16, *plot), view, before, titled, line)
+    if trace:
+        _trace(place(70, down + _TITLE + _PROFILE + 16, *plot), trace, variants)
+        y, x = (own - start for own, start in zip(trace.view.roi[:2], view.roi, strict=False))
+        sides = (length + 2 for length in trace.view.roi[:1:-1])
+        figure.axes[0].add_patch(Rectangle((x - 1.5, y - 1.5), *sides, fill=False, color=_COLOURS[4], linewidth=1.5))
     figure.text(_GAP / size[0], 1 - 22 / size[1], _caption(view, before, contrast), fontsize=10)
     return figure
 
@@ -143,15 +153,27 @@ def _profile_row(picture: Picture) -> int:
 
 def _profile(axes: Axes, view: Viewport, before: Picture, results: Sequence[tuple[str, Picture]], row: int) -> None:
     top, left, _, width = view.roi
-    x = np.arange(left, left + width)
-    axes.plot(x, before[row].mean(axis=1), color="0.7", linewidth=0.8, label="input")
-    for (title, after), colour in zip(results, _COLOURS, strict=False):
-        axes.plot(x, after[row].mean(axis=1), color=colour, linewidth=1.3, label=title)
+    lines = [(title, picture[row].mean(axis=1)) for title, picture in (("input", before), *results)]
+    _plot(axes, np.arange(left, left + width), lines, len(view.channels))
     axes.set_xlabel(f"x in pixels, along y = {top + row} (marked on the input)")
-    axes.set_ylabel("value" if before.shape[2] == 1 else "mean of the channels")
-    axes.margins(x=0)
+
+
+def _trace(axes: Axes, trace: Trace, variants: Sequence[Variant]) -> None:
+    view = trace.view
+    pictures = [("input", view.shown(view.image)), *((variant.title, variant.result(view)) for variant in variants)]
+    _plot(axes, trace.times, [(title, trace.means(picture)) for title, picture in pictures], len(view.channels), ".")
+    axes.set_xlabel(f"{trace.label} (the square on the input)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _plot(axes: Axes, x: Any, lines: Sequence[tuple[str, Any]], channels: int, marker: str = "") -> None:
+    """The first line is the input's."""
+    for (title, values), colour in zip(lines, ("0.7", *_COLOURS), strict=False):
+        axes.plot(x, values, color=colour, linewidth=1.3 if colour in _COLOURS else 0.8, marker=marker, label=title)
+    axes.set_ylabel("value" if channels == 1 else "mean of the channels")
+    axes.margins(x=0.01 if marker else 0)
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="upper right", ncols=len(results) + 1, framealpha=0.8, edgecolor="none")
+    axes.legend(loc="best" if marker else "upper right", ncols=len(lines), framealpha=0.8, edgecolor="none")
 
 
 def _scale_bar(axes: Axes, view: Viewport) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from anisotile.images.base import Image, Region
-from anisotile.images.grid import replaced, shape_of
+from anisotile.images.grid import replaced, shifted
 from anisotile.resolve.job import Job
 from anisotile.resolve.sampling.planes import read_values
 from anisotile.tiles.arrays import compute_region
 
-#: The most planes that a side view shows.
+#: The most planes that a side view shows. Of joint volumes it shows half as many.
 _SIDE_PLANES = 64
 
 #: (Y, X, channel), with NaN for nodata.
@@ -40,6 +40,12 @@ class Viewport:
         plane = ",".join(f"{letter}={index}" for letter, index in self.plane.items())
         return f"--roi {','.join(map(str, self.roi))}" + (f" --plane {plane}" if plane else "")
 
+    def region_of(self, channel: int) -> Region:
+        """The region in one channel."""
+        info = self.image.info
+        where = map(int, np.unravel_index(channel, [info.shape[axis] for axis in info.channel_axes]))
+        return replaced(self.region, {axis: slice(i, i + 1) for axis, i in zip(info.channel_axes, where, strict=True)})
+
     def shown(self, image: Image) -> Picture:
         """These pixels of an image, which is this one or has its shape."""
         values = read_values(image, self.region)
@@ -47,12 +53,8 @@ class Viewport:
 
     def result(self, job: Job) -> Picture:
         """These pixels as a run of the job would write them."""
-        info, region = self.image.info, list(self.region)
-        if len(self.channels) == 1:
-            where = np.unravel_index(self.channels[0], [info.shape[axis] for axis in info.channel_axes])
-            for axis, index in zip(info.channel_axes, where, strict=True):
-                region[axis] = slice(int(index), int(index) + 1)
-        picture = self._picture(compute_region(job, tuple(region), job.output_dtype))
+        region = self.region_of(self.channels[0]) if len(self.channels) == 1 else self.region
+        picture = self._picture(compute_region(job, region, job.output_dtype))
         picture = picture if len(self.channels) == 1 else picture[..., self.channels]
         return np.where(np.isnan(self.shown(self.image)), np.nan, picture)
 
@@ -61,15 +63,22 @@ class Viewport:
         info = self.image.info
         deep = (axis for letter in "ZQT" for axis, own in enumerate(info.axes) if own == letter)
         axis = next((axis for axis in deep if info.shape[axis] > 1), None)
-        if axis is None:
-            return None
-        count = min(info.shape[axis], _SIDE_PLANES)
+        most = _SIDE_PLANES // 2 if len(info.spatial_axes) == 4 else _SIDE_PLANES
+        return None if axis is None else self.along(axis, most, slice(row, row + 1), slice(0, self.roi[3]))
+
+    def along(self, axis: int, most: int, rows: slice, columns: slice) -> "Viewport":
+        """A box of this view, through so many planes round it. Its pictures show the mean of the rows."""
+        info = self.image.info
+        count = min(info.shape[axis], most)
         first = min(max(self.region[axis].start - count // 2, 0), info.shape[axis] - count)
-        y = self.roi[0] + row
-        region = replaced(self.region, {axis: slice(first, first + count), self.vertical: slice(y, y + 1)})
+        across = info.spatial_axes[-2:]
+        box = shifted((rows, columns), tuple(self.region[own] for own in across))
+        region = replaced(self.region, {axis: slice(first, first + count), **dict(zip(across, box, strict=True))})
         return replace(self, region=region, vertical=axis)
 
     def _picture(self, block: NDArray[Any]) -> Picture:
-        shown = self.vertical, self.image.info.spatial_axes[-1]
-        height, width = (shape_of(self.region)[axis] for axis in shown)
-        return np.moveaxis(block, shown, (0, 1)).reshape(height, width, -1).astype(np.float64)
+        rows, columns = self.image.info.spatial_axes[-2:]
+        block = block.astype(np.float64)
+        block = block if rows == self.vertical else block.mean(axis=rows, keepdims=True)
+        height, width = block.shape[self.vertical], block.shape[columns]
+        return np.moveaxis(block, (self.vertical, columns), (0, 1)).reshape(height, width, -1)

@@ -17,6 +17,8 @@ from anisotile.resolve.stages import Resolver
 _WILD = 1e36, 1e39
 #: With more channels than this, they are counted and not listed.
 LISTED = 6
+#: Joint time is suggested for so many frames or more, if even their coarse `detail` is under this many times the noise.
+_FEWEST_FRAMES, _DROWNED = 4, 2.0
 _TROUBLES = {
     "no noise": "No noise was found in {}, so that is left unchanged. If there is some, give its level as noise.sigma.",
     "no speckle": "No speckle was found in {}, so that is left unchanged. If there is some, give noise.looks.",
@@ -58,6 +60,21 @@ def hints(resolver: Resolver) -> Iterator[str]:
         yield (
             "Hint: neighbours share their noise, as in a resampled image, so little of it is removed. "
             "Try --set noise.grain=2."
+        )
+
+
+def time_hints(resolver: Resolver) -> Iterator[str]:
+    info = resolver.image.info
+    axis = info.time_axis
+    if axis is None or info.shape[axis] < _FEWEST_FRAMES or info.joint_time:
+        return
+    profiles = [noise.profile for _, noise, _ in measured_channels(resolver)]
+    if any(isinstance(one, NoiseProfile) and one.detail and one.detail[0] < _DROWNED for one in profiles):
+        named = f"{info.axes[:axis]}T{info.axes[axis + 1 :]}"
+        start = "Try" if named == info.axes else f"If {info.axes[axis]} is time, try --set image.axes={named}"
+        yield (
+            f"Hint: the noise is so strong that single frames lose most of the scene. {start} --set image.time=joint, "
+            "which uses the neighbouring frames too, but dims the faintest brief events."
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from anisotile.methods.base import Stage
 from anisotile.methods.profile import NoiseProfile
-from anisotile.resolve.advice import LISTED, hints, measured_channels
+from anisotile.resolve.advice import LISTED, hints, measured_channels, time_hints
 from anisotile.resolve.joint import joint_findings
 from anisotile.resolve.noise import noise_in_words
 from anisotile.resolve.radar import amplitude_hint
@@ -25,6 +25,7 @@ def findings(resolver: Resolver) -> Iterator[str]:
         yield f"{title}: {stage_in_words(stage, resolver.numbers)}."
     yield from hints(resolver)
     yield from amplitude_hint(resolver)
+    yield from time_hints(resolver)
 
 
 def noise_levels(resolver: Resolver) -> tuple[float, ...]:

@@ -5,11 +5,10 @@ Frames, guides, `scale`, `shifts` and `corner` are as in `motion.py`.
 
 import numpy as np
 
+from anisotile.kernels.filters.motion import Pair
 from anisotile.kernels.simd.jit import inline, kernel
 from anisotile.kernels.simd.vectors import Array
 from anisotile.kernels.slabs import Triple, read_only
-
-Pair = tuple[Array, Array]
 
 #: The variance of a difference in units of the noise, over that of the motion in pixels. It pulls a doubtful one to 0.
 _RIDGE = 20.0

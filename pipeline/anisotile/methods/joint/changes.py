@@ -4,6 +4,7 @@ It takes back all that is coarse, so that any large area has the mean that it ha
 where pooling took more from the frame than noise explains. Frames are (Z, Y, X) or (Y, X).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,16 +60,23 @@ def changed_shares(change: Floats, level: Floats, noise: Description) -> tuple[F
 
 
 def with_changes(
-    frame: Floats, pooled: Floats, alone: Floats, patches: Floats, spots: Floats, ground: Floats | None
+    frame: Floats, level: Floats, pooled: Floats, alone: Floats, shares: Sequence[Floats], ground: Floats | None
 ) -> Floats:
     """What to add to a frame, from what its two denoisings add. These are finite, also where the frame is NaN.
 
-    A frame that is the logarithm of intensities comes with its share of `ground`, where the result will be used.
+    `level` is its noise's, and `shares` are its `changed_shares`. A frame that is the logarithm of intensities comes
+    with its share of `ground`, where the result will be used.
     """
-    difference = np.where(np.isnan(frame), np.nan, alone - pooled)
+    (patches, spots), difference = shares, np.where(np.isnan(frame), np.nan, alone - pooled)
     fine = patches * blurred(difference, _MIDDLE, holes=True)
     fine += spots * (difference - fine)
+    # Dealt out by the variance, or the noise of a bright spot would flicker in the dark ground round it.
+    variance = np.square(np.where(np.isnan(frame), np.nan, level), dtype=float)
+    with np.errstate(divide="ignore"):
+        variance /= blurred(variance, _COARSE, holes=True)
     back = blurred(difference - fine, _COARSE, holes=True)
+    back *= np.nan_to_num(variance, copy=False, nan=1.0)
+    del variance
     if ground is not None:
         back += _for_intensities(frame + alone, frame + pooled + fine, back, ground)
     return pooled + np.nan_to_num(back + fine, copy=False)

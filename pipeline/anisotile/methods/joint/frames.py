@@ -1,12 +1,11 @@
 """Joint time: each frame is averaged with what matches it in its neighbours, before it is denoised alone.
 
-The average is linear in the noise, so the level that it leaves at each pixel is known. It also flattens what changes
-from frame to frame, which `changes.py` restores.
+`links.py` finds the matches, and `averages.py` averages along them. That also flattens what changes from frame to
+frame, which `changes.py` restores.
 """
 
 import math
 import operator
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -14,23 +13,16 @@ import numpy as np
 
 from anisotile.kernels.trained.noise import Description
 from anisotile.methods.base import Floats, Grid, Tile, grown, within
+from anisotile.methods.joint.averages import Pooled, mutual_averages, weighted_averages
 from anisotile.methods.joint.changes import CHANGES_REACH, SHARES_REACH, changed_shares, with_changes
-from anisotile.methods.joint.links import Links, Matching, Pair, Triple
+from anisotile.methods.joint.links import Linker, Matching
 
+Shape = tuple[int, ...]
 #: Gives the change in a part of one frame, from its values and its noise's level.
 Diffuse = Callable[[Floats, Floats, tuple[slice, ...]], Floats]
 
 #: Speckle is partly coherent between dates, and its level is too uncertain to show by how much. This share is assumed.
 _COHERENT = 0.15
-
-
-class Pooled(NamedTuple):
-    """One frame, averaged along its links. All are finite where it has data."""
-
-    change: Floats
-    #: The noise's level in the average, and in the change.
-    left: Floats
-    taken: Floats
 
 
 class Pooling(NamedTuple):
@@ -41,8 +33,7 @@ class Pooling(NamedTuple):
     matching: Matching
     #: Roughly what one pixel costs, without its diffusion.
     nanoseconds: float
-    #: Whether what one end of a link gains the other loses, in place of restoring the changes. That keeps only the
-    #: mean of the whole series, and a link's share depends on the other links at both its ends.
+    #: Whether it takes `mutual_averages`, and restores no changes.
     mutual: bool = False
 
     def reach(self, ndim: int) -> tuple[int, ...]:
@@ -59,15 +50,22 @@ class Pooling(NamedTuple):
             diffusion = tuple(map(operator.add, inputs, CHANGES_REACH[-ndim:]))
         return tuple(map(operator.add, self.reach(ndim + 1), (0, *diffusion)))
 
-    def scratch_bytes(self, shape: tuple[int, ...], itemsize: int) -> int:
-        """An upper bound on what `change` allocates for values of this shape, beside its result and the diffusion."""
+    def scratch_bytes(
+        self, shape: Shape, kept: Shape, itemsize: int, diffusion: Callable[[Shape], int], speckle: bool
+    ) -> int:
+        """An upper bound on what `change` allocates. `diffusion` gives that for a part of one frame."""
         count, *depth, height, width = shape
-        rim = 2 * (self.matching.cell[1] + self.matching.search[1])
-        span, held = self.span, min(count, self.span * (1 + self.mutual))
-        # The links, two sums and a guide for each frame that is under way, and the planes of one step.
-        links = held * (span + 1) if self.mutual else held * (span + 3) // 2
-        planes = 2.75 * links + 2 * min(count, held + self.mutual * span + 1) + 2 * (span + 1) + 22
-        return int(planes * math.prod(depth) * (height + rim) * (width + rim) * itemsize)
+        plane, rim = math.prod(shape[1:]) * itemsize, 2 * self.matching.search[1] + 2 * self.matching.cell[1]
+        guide = 2 * math.prod(depth) * (height + rim) * (width + rim) * itemsize
+        wide = _widened(kept[1:], CHANGES_REACH, shape[1:])
+        seen = math.prod(_widened(wide, SHARES_REACH, shape[1:])) * itemsize
+        # The result, the even level, and the frames that are under way.
+        held = math.prod(kept) * itemsize + plane + min(count, self.span + 1) * guide
+        if self.mutual:
+            held += (min(count, 2 * self.span) * (2 * self.span + 6) + 10) * plane
+        held += min(kept[0], self.span + 1) * 4 * plane
+        # Then a link is made, or a frame is diffused, or it gets its changes back.
+        return held + max(guide + 7 * plane, diffusion(wide) + plane + seen, (22 if speckle else 12) * seen)
 
     def change(
         self,
@@ -87,16 +85,20 @@ class Pooling(NamedTuple):
         whole = tuple(slice(0, length) for length in values.shape[1:])
         wide = grown(keep, CHANGES_REACH[-len(keep) :], whole)
         seen = grown(wide, SHARES_REACH[-len(keep) :], whole)
-        pooled = self.frames(values, level, tile.origin, times, noise, speckle)
-        for out, t, (gained, left, taken) in zip(change, range(times.start, times.stop), pooled, strict=True):
+
+        def finish(t: int, gained: Floats, left: Floats, taken: Floats) -> Floats:
             if self.mutual:
-                np.add(gained[keep], diffuse(values[t] + gained, left, keep), out=out)
-                continue
+                return gained[keep] + diffuse(values[t] + gained, left, keep)
             joint = gained[wide] + diffuse(values[t] + gained, left, wide)
-            alone = diffuse(values[t], level if level.ndim == 1 else level[t], wide)
-            patches, spots = (share[within(wide, seen)] for share in changed_shares(gained[seen], taken[seen], noise))
-            own = None if ground is None else ground[t][wide]
-            out[...] = with_changes(values[t][wide], joint, alone, patches, spots, own)[within(keep, wide)]
+            own = level if level.ndim == 1 else level[t]
+            alone = diffuse(values[t], own, wide)
+            shares = [share[within(wide, seen)] for share in changed_shares(gained[seen], taken[seen], noise)]
+            own, share = own[wide[-own.ndim :]], None if ground is None else ground[t][wide]
+            return with_changes(values[t][wide], own, joint, alone, shares, share)[within(keep, wide)]
+
+        pooled = self.frames(values, level, tile.origin, times, noise, speckle)
+        for t in range(times.start, times.stop):
+            change[t - times.start] = finish(t, *next(pooled))
         return change
 
     def frames(
@@ -107,14 +109,11 @@ class Pooling(NamedTuple):
         frames = values.reshape(shape[0], *shape[-3:])
         if level.ndim == 1:
             level = np.broadcast_to(np.broadcast_to(level, frames.shape[1:]).copy(), frames.shape)
-        chain, lag = _Chain(self, frames, level.reshape(frames.shape), (z, y, x), noise), self.span * self.mutual
-        # A frame is ready once its links are known and, if they are mutual, those of the frames that it is linked to.
-        for first in range(max(wanted.start - self.span - lag, 0), wanted.stop + lag):
-            for last in range(max(first + 1, wanted.start - lag), min(first + self.span + 1, len(values))):
-                chain.link(first, last)
-            if first - lag >= wanted.start:
-                yield Pooled(*(one.reshape(values.shape[1:]) for one in chain.pooled(first - lag, _COHERENT * speckle)))
-            chain.forget(first, lag)
+        linker = Linker(self.matching, frames, level.reshape(frames.shape), (z, y, x), noise)
+        averages = mutual_averages if self.mutual else weighted_averages
+        for pooled in averages(linker, self.span, range(wanted.start, wanted.stop), _COHERENT * speckle):
+            yield Pooled(*(one.reshape(values.shape[1:]) for one in pooled))
+            del pooled
 
 
 PLANES = Pooling(4, Matching((1, 8, 8), 2, (0, 4, 4), 1.12), 650)
@@ -128,48 +127,5 @@ def pooling_for(grid: Grid, keeps_changes: bool) -> Pooling:
     return VOLUMES if grid.ndim == 4 else PLANES if keeps_changes else MUTUAL
 
 
-class _Chain:
-    """The links between the frames that are under way."""
-
-    def __init__(self, pooling: Pooling, values: Floats, levels: Floats, origin: Triple, noise: Description) -> None:
-        self.pooling, self.values, self.levels, self.origin, self.noise = pooling, values, levels, origin, noise
-        self.links: dict[tuple[int, int], Links] = {}
-        self.guides: dict[int, Pair] = {}
-        #: At each pixel of a frame: 1 plus its links' conductances, and their sum times the noise that is in common.
-        self.totals: dict[int, Floats] = defaultdict(lambda: np.ones_like(values[0]))
-        self.commons: dict[int, Floats] = defaultdict(lambda: np.zeros_like(values[0]))
-
-    def link(self, first: int, last: int) -> None:
-        from anisotile.kernels.filters.motion import add_at_ends
-
-        matching = self.pooling.matching
-        for t in {first, last} - self.guides.keys():
-            self.guides[t] = matching.guide(self.values[t], self.origin)
-        frames, levels = ((planes[first], planes[last]) for planes in (self.values, self.levels))
-        link, common = matching.links(frames, levels, (self.guides[first], self.guides[last]), self.origin, self.noise)
-        self.links[first, last] = link
-        for sums, added in ((self.totals, link.conductance), (self.commons, link.conductance * common)):
-            add_at_ends((sums[first], sums[last]), added, link.runs)
-
-    def pooled(self, t: int, least_common: float) -> Pooled:
-        from anisotile.kernels.filters.motion import exchange
-
-        level, sums, mutual = self.levels[t], np.zeros((3, *self.values.shape[1:])), self.pooling.mutual
-        for (first, last), link in self.links.items():
-            if t in (first, last):
-                frames, levels = ((planes[first], planes[last]) for planes in (self.values, self.levels))
-                totals = (self.totals[first], self.totals[last]) if mutual else (self.totals[t],) * 2
-                exchange(sums, frames, levels, totals, link.runs, link[1:], t == last, mutual)
-        change, given, received = sums
-        before = np.square(level, dtype=float)
-        common = np.maximum(self.commons[t] / np.maximum(self.totals[t] - 1, 1e-3), least_common)
-        left = np.sqrt(common * before + (1 - common) * (np.square(1 - given) * before + received)).astype(level.dtype)
-        taken = np.sqrt(np.square(given) * before + received).astype(level.dtype)
-        return Pooled(np.nan_to_num(change.astype(level.dtype), copy=False), np.where(given > 0, left, level), taken)
-
-    def forget(self, first: int, lag: int) -> None:
-        """Drop what is not needed once this frame has its links, and the one `lag` before it is pooled."""
-        self.guides.pop(first, None)
-        self.links = {ends: link for ends, link in self.links.items() if ends[1] > first - lag}
-        for sums in (self.totals, self.commons):
-            sums.pop(first - 2 * lag, None)
+def _widened(shape: Shape, reach: Shape, most: Shape) -> Shape:
+    return tuple(map(min, (n + 2 * depth for n, depth in zip(shape, reach[-len(shape) :], strict=True)), most))

@@ -24,12 +24,14 @@ Triple = tuple[int, int, int]
 class Links(NamedTuple):
     """From each pixel of one frame to a later one."""
 
-    #: Which pixels are linked, as in `kernels.filters.motion`.
+    #: Which pixels are linked, as in `kernels.filters.links`.
     runs: NDArray[np.intp]
     #: In 0..1, and 0 where either end is nodata or outside.
     conductance: Floats
     #: The part of the difference that is motion by less than a pixel.
     explained: Floats
+    #: The share of the noise's variance that is the same at both ends.
+    common: Floats
 
 
 class Matching(NamedTuple):
@@ -71,37 +73,56 @@ class Matching(NamedTuple):
         from anisotile.kernels.filters.subpixel import explained_differences
 
         scale = self._padded(np.divide(1, level, out=np.zeros_like(level), where=level > 0), origin)
-        corner = self._corner(origin)
+        corner = self.corner(origin)
         shifts = match_cells(*guides, scale, corner[0], self.cell, self.ring, self.search, self.reluctance)
         if not self.refined:
             return shifts, np.zeros_like(frames[0])
         return shifts, explained_differences(frames, guides, scale, shifts, corner, self.cell, self.search[1])
 
-    def links(
-        self, frames: Pair, levels: Pair, guides: tuple[Pair, Pair], origin: Triple, noise: Description
-    ) -> tuple[Links, Floats]:
-        """The links between two frames, and the share of the noise that is the same at both ends of each."""
-        from anisotile.kernels.filters.motion import differences, linked_runs
-
-        def mean(values: Floats, sigma: float) -> Floats:
-            return blurred(values, sigma, holes=True, along_z=self.depth)
-
-        shifts, explained = self.motion(frames, guides, levels[0], origin)
-        runs = linked_runs(shifts, self._corner(origin), self.cell, frames[0].shape)
-        apart = differences(frames, levels, runs, explained)
-        # This and the energy are 1 for noise alone. A faint but wide change shows in this only.
-        slow = mean(np.square(mean(apart, _SLOW)), _SLOW_WINDOW) / left_by_blur(noise, _SLOW, self.depth)
-        squares = np.square(apart, out=apart)
-        excess = np.maximum(mean(squares, _WINDOW) - 1.15, 0) / 0.8 + np.maximum(slow - 1.5, 0) / 1.5
-        conductance = np.fmax((9 - excess) / (9 + 9 * excess), 0)
-        # Frames that differ by less than their noise have some of it in common, as with a fixed pattern.
-        return Links(runs, conductance, explained), np.fmax(1 - mean(squares, _COMMON_WINDOW) / 0.92, 0)
-
-    def _corner(self, origin: Triple) -> Triple:
+    def corner(self, origin: Triple) -> Triple:
+        """Where a frame's first pixel lies within its cell."""
         z, y, x = (int(start) % side for start, side in zip(origin, self.cell, strict=True))
         return z, y, x
 
     def _padded(self, frame: Floats, origin: Triple) -> Floats:
         """Along Y and X, with zeros to whole cells, and for as far as the search goes beyond those."""
-        side, margin, ends = self.cell[1], self.search[1], zip(self._corner(origin)[1:], frame.shape[1:], strict=True)
+        side, margin, ends = self.cell[1], self.search[1], zip(self.corner(origin)[1:], frame.shape[1:], strict=True)
         return np.pad(frame, [(0, 0), *((before + margin, -(before + n) % side + margin) for before, n in ends)])
+
+
+class Linker:
+    """Links the frames of (T, Z, Y, X). `levels` has the noise's at each pixel, and `origin` is that of a frame."""
+
+    def __init__(self, matching: Matching, values: Floats, levels: Floats, origin: Triple, noise: Description) -> None:
+        self.matching, self.values, self.levels, self.origin, self.noise = matching, values, levels, origin, noise
+        self._guides: dict[int, Pair] = {}
+
+    def ends(self, first: int, last: int) -> tuple[Pair, Pair]:
+        """The two frames, and their levels."""
+        return (self.values[first], self.values[last]), (self.levels[first], self.levels[last])
+
+    def link(self, first: int, last: int) -> Links:
+        from anisotile.kernels.filters.links import differences, linked_runs
+
+        matching, (frames, levels) = self.matching, self.ends(first, last)
+
+        def mean(values: Floats, sigma: float) -> Floats:
+            return blurred(values, sigma, holes=True, along_z=matching.depth)
+
+        for t in {first, last} - self._guides.keys():
+            self._guides[t] = matching.guide(self.values[t], self.origin)
+        shifts, explained = matching.motion(frames, (self._guides[first], self._guides[last]), levels[0], self.origin)
+        runs = linked_runs(shifts, matching.corner(self.origin), matching.cell, frames[0].shape)
+        apart = differences(frames, levels, runs, explained)
+        # Both mean squares are 1 for noise alone. A faint but wide change shows in the slow one only.
+        excess = mean(np.square(mean(apart, _SLOW)), _SLOW_WINDOW) / left_by_blur(self.noise, _SLOW, matching.depth)
+        excess = np.maximum(excess - 1.5, 0) / 1.5
+        squares = np.square(apart, out=apart)
+        excess += np.maximum(mean(squares, _WINDOW) - 1.15, 0) / 0.8
+        conductance = np.fmax((9 - excess) / (9 + 9 * excess), 0, out=excess)
+        # Frames that differ by less than their noise have some of it in common, as with a fixed pattern.
+        return Links(runs, conductance, explained, np.fmax(1 - mean(squares, _COMMON_WINDOW) / 0.92, 0))
+
+    def forget(self, t: int) -> None:
+        """Once a frame has all its links."""
+        self._guides.pop(t, None)

@@ -1,4 +1,4 @@
-"""The noise that was measured at each brightness, and its model, as coordinates for a small SVG chart."""
+"""Coordinates for small SVG charts: the noise at each brightness with its model, and a movie's trace."""
 
 import math
 from dataclasses import dataclass
@@ -15,6 +15,9 @@ from anisotile.resolve.sampling.patches import Values
 
 #: The plotting area, in the chart's own units.
 WIDTH, HEIGHT = 300, 170
+
+Curve = tuple[Values, Values]
+Limits = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -48,21 +51,37 @@ def chart(noise: ChannelNoise, windows: Values) -> Chart | None:
     along = np.linspace(brightness.min() - margin, brightness.max() + margin, 40)
     along = np.maximum(along, min(brightness.min(), 0))
     model = deviation(noise, along)
-    left, right, top = along[0], along[-1], 1.15 * max(measured.max(), model.max())
+    top = 1.15 * max(measured.max(), model.max())
+    return _placed((brightness, measured), (along, model), (along[0], along[-1]), (0, top))
+
+
+def trace_chart(times: Values, before: Values, after: Values) -> Chart | None:
+    """With the input as points, and the result as the line. None if no frame has data."""
+    known = np.isfinite(before) & np.isfinite(after)
+    if not known.any():
+        return None
+    low, high = min(before[known].min(), after[known].min()), max(before[known].max(), after[known].max())
+    margin = 0.1 * (high - low) or max(abs(high), 1)
+    points, line = ((times[known], values[known]) for values in (before, after))
+    return _placed(points, line, (times[0] - 0.5, times[-1] + 0.5), (low - margin, high + margin), whole=True)
+
+
+def _placed(points: Curve, line: Curve, across: Limits, up: Limits, whole: bool = False) -> Chart:
+    """`whole` puts the horizontal ticks on whole numbers."""
 
     def place(x: Values, y: Values) -> list[tuple[float, float]]:
-        across, down = (x - left) / (right - left) * WIDTH, (1 - y / top) * HEIGHT
-        return list(zip(across.round(1).tolist(), down.round(1).tolist(), strict=True))
+        right, down = (x - across[0]) / (across[1] - across[0]) * WIDTH, (up[1] - y) / (up[1] - up[0]) * HEIGHT
+        return list(zip(right.round(1).tolist(), down.round(1).tolist(), strict=True))
 
-    xs, ys = _ticks(left, right), _ticks(0, top)
+    xs, ys = _ticks(*across, whole), _ticks(*up)
     return Chart(
-        place(brightness, measured),
-        place(along, model),
+        place(*points),
+        place(*line),
         [(x, f"{tick:g}") for tick, (x, _) in zip(xs, place(xs, xs * 0), strict=True)],
         [(y, f"{tick:g}") for tick, (_, y) in zip(ys, place(ys * 0, ys), strict=True)],
     )
 
 
-def _ticks(low: float, high: float) -> Values:
-    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+def _ticks(low: float, high: float, whole: bool = False) -> Values:
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole).tick_values(low, high))
     return ticks[(ticks >= low) & (ticks <= high)]

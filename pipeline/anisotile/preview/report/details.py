@@ -11,8 +11,9 @@ from anisotile.formats.inputs.opening import FileImage
 from anisotile.plan.regions import Roi
 from anisotile.preview.choice import telling_views
 from anisotile.preview.panels import Contrast, has_speckle, intensity, ratio, removed
-from anisotile.preview.report.chart import Chart, chart
+from anisotile.preview.report.chart import Chart, chart, trace_chart
 from anisotile.preview.report.residual import Residual, residual
+from anisotile.preview.trace import Trace
 from anisotile.preview.view import Picture, Viewport
 from anisotile.resolve.job import Job
 from anisotile.resolve.noise import Channel, ChannelNoise, described, noise_in_words
@@ -53,6 +54,8 @@ class ChannelDetails:
     noise: str | None = None
     chart: Chart | None = None
     residual: Residual | None = None
+    #: Of a movie: where its trace was taken, and the chart.
+    trace: tuple[str, Chart] | None = None
 
 
 def channel_details(job: Job, roi: Roi | None) -> list[ChannelDetails]:
@@ -60,7 +63,7 @@ def channel_details(job: Job, roi: Roi | None) -> list[ChannelDetails]:
     if not channels:
         return []
     count = 3 if len(channels) <= 8 else 1
-    side = _VOLUME_SIDE if len(info.spatial_axes) == 3 else _SIDE
+    side = _VOLUME_SIDE if info.length("Z") > 1 else _SIDE
     side = max(min(side, math.isqrt(_PIXELS // (count * len(channels)))), _SMALLEST)
     views = telling_views(job.image, roi, side, count)
     pictures = {title: (view, view.shown(job.image), view.result(job)) for title, view in views.items()}
@@ -80,12 +83,20 @@ def channel_details(job: Job, roi: Roi | None) -> list[ChannelDetails]:
             intensities(job, channel, before[..., index], after[..., index]) for _, before, after in pictures.values()
         ]
         own = regions(slice(index, index + 1))
-        found.append(
-            ChannelDetails(
-                channel_name(job, channel), own, noise_in_words(noise), chart(noise, windows), residual(noise, pairs)
-            )
+        trace = (
+            _trace(job, replace(next(iter(views.values())), channels=(channel,))) if count > 1 or not index else None
         )
+        measured = noise_in_words(noise), chart(noise, windows), residual(noise, pairs)
+        found.append(ChannelDetails(channel_name(job, channel), own, *measured, trace))
     return found
+
+
+def _trace(job: Job, view: Viewport) -> tuple[str, Chart] | None:
+    if not (trace := Trace.within(view)):
+        return None
+    before, after = trace.means(trace.view.shown(job.image)), trace.means(trace.view.result(job))
+    drawn = trace_chart(trace.times.astype(float), before, after)
+    return (trace.label, drawn) if drawn else None
 
 
 def full_noise(job: Job, channel: int, windows: Values) -> ChannelNoise:

@@ -49,7 +49,7 @@ def measure_row(job: Job, roi: Roi | None) -> TableRow:
     row = TableRow(f"{' × '.join(map(str, info.shape))} {info.dtype}", "copied")
     if not info.diffused_channels:
         return row
-    view = central_view(job.image, roi, _VOLUME_SIDE if len(info.spatial_axes) == 3 else _SIDE)
+    view = central_view(job.image, roi, _VOLUME_SIDE if len(info.spatial_axes) > 2 else _SIDE)
     before, after = view.shown(job.image), view.result(job)
     looked_at = range(0, len(view.channels), -(-len(view.channels) // _MOST_CHANNELS))
     row.channels, row.figures = tuple(view.channels[i] for i in looked_at), {figure: [] for figure in _FIGURES}
