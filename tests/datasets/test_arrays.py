@@ -44,3 +44,30 @@ def test_errors_name_the_variable():
         anisotile.diffuse(scene(), config={"image": {"series": "rde"}})
     with pytest.raises(ConfigError, match="Variable red: nodata is 0"):
         anisotile.diffuse(scene(), nodata=0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "attributes", "codes"),
+    [
+        ("250m_16_days_pixel_reliability", "i2", {}, True),
+        ("250m_16_days_composite_day_of_the_year", "f4", {}, True),
+        ("Burn_Date", "i2", {}, True),
+        ("LC_Type1", "i2", {}, True),
+        ("num_observations_1km", "i2", {}, True),
+        ("SCL", "f4", {}, True),
+        ("VI_Quality", "i2", {"_FillValue": -1}, True),
+        ("LU_INDEX", "f4", {"units": "category"}, True),
+        ("layer", "i2", {"long_name": "Land cover class"}, True),
+        ("air_quality", "f4", {}, False),
+        ("QC", "f4", {"units": "kg kg-1"}, False),
+        ("LST_Day_1km", "i2", {}, False),
+        ("counts", "i2", {}, False),
+        ("wild_type", "i2", {}, False),
+        ("sst", "i2", {"long_name": "temperature of best quality", "scale_factor": 0.01}, False),
+    ],
+)
+def test_layers_of_codes_stay_as_they_are(name, dtype, attributes, codes):
+    variables = {"red": (("y", "x"), noise((8, 9))), name: (("y", "x"), noise((8, 9), dtype), attributes)}
+    # Decoding turns integers with a fill value into floats.
+    dataset = xr.decode_cf(xr.Dataset(variables))
+    assert anisotile.diffuse(dataset, config=HEAT)[name].equals(dataset[name]) == codes

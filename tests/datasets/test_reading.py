@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import netCDF4
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import tifffile
@@ -278,3 +279,116 @@ def test_the_segments_of_a_nitf_are_series(tmp_path, caplog):
     assert_reads_as(opened(tmp_path / "a.ntf"), values[0, 0])
     assert "holds 2 images" in caplog.text
     assert_reads_as(opened(tmp_path / "a.ntf", series=1), values[1, 0])
+
+
+def netcdf(path, values, form="NETCDF4", dims=("y", "x"), fill=None, **attributes):
+    with netCDF4.Dataset(path, "w", format=form) as file:
+        dims = [file.createDimension(*pair) for pair in zip(dims, values.shape, strict=True)]
+        variable = file.createVariable("v", values.dtype, dims, fill_value=fill)
+        variable[:] = values
+        variable.setncatts(attributes)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("limits", "dtype", "valid"),
+    [
+        ({"valid_range": np.int16([0, 255])}, "u1", None),
+        ({"valid_range": np.int16([1, 250])}, "u1", (1, 250)),
+        ({"valid_max": np.int32(200)}, "u1", (0, 200)),
+        ({"valid_range": np.int8([0, -2])}, "u1", (0, 254)),
+        ({"valid_range": np.int16([-128, 127])}, "i1", None),
+        ({"valid_range": np.int16([-5, 200])}, "i1", (-5, 127)),
+        ({"valid_range": np.int16([0, 255]), "_Unsigned": "false"}, "i1", (0, 127)),
+        ({"valid_range": np.float32([0, 250]), "scale_factor": 2.0}, "i1", None),
+    ],
+    ids=str,
+)
+def test_a_valid_range_says_whether_bytes_are_signed(limits, dtype, valid, tmp_path):
+    values = np.arange(256, dtype="u1").reshape(16, 16)
+    image = opened(netcdf(tmp_path / "in.nc", values.view("i1"), "NETCDF3_CLASSIC", **limits))
+    assert_reads_as(image, values.view(dtype))
+    assert image.info.valid_range == valid
+
+
+def test_the_default_fill_value_stops_a_narrower_type_only_where_it_occurs(tmp_path, capsys):
+    values = np.ma.masked_array(noise((8, 9), "float32"), False)
+    assert command(netcdf(tmp_path / "whole.nc", values), tmp_path / "a.tif", "--set=write.dtype=uint8") == 0
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert file.nodata is None
+    values[2, 3] = np.ma.masked
+    path = netcdf(tmp_path / "holed.nc", values)
+    assert command(path, tmp_path / "b.tif", "--set=write.dtype=uint8") == 2
+    assert "no value left to mark the missing pixels" in " ".join(capsys.readouterr().err.split())
+    assert command(path, tmp_path / "c.zarr", "--series=v", steps=2) == 0
+    np.testing.assert_array_equal(np.isnan(loaded(tmp_path / "c.zarr")["v"]), values.mask)
+
+
+def test_integers_written_with_filling_off_have_no_nodata(tmp_path):
+    path = netcdf(tmp_path / "in.nc", np.uint16([[65535, 0], [0, 0]]), fill=False)
+    anisotile.run(path, tmp_path / "out.npy", HEAT)
+    assert np.load(tmp_path / "out.npy").min() > 0
+
+
+@pytest.mark.parametrize(
+    ("dims", "axes"),
+    [
+        ({"time": {}, "height": {}, "rlat": {}, "rlon": {}}, "TQYX"),
+        ({"height": {}, "lat": {}, "lon": {}}, "QYX"),
+        ({"height": {}, "width": {}, "plane": {}}, "YXQ"),
+        ({"time": {}, "height": {"positive": "up"}, "lon": {}}, "TYX"),
+        ({"b": {"axis": "X"}, "a": {"axis": "Y"}, "height": {"axis": "Z"}}, "XYQ"),
+        ({"x": {"units": "degrees_north"}, "y": {"units": "degrees_east"}}, "YX"),
+        ({"row": {}, "a": {"standard_name": "grid_latitude"}, "b": {"standard_name": "grid_longitude"}}, "QYX"),
+        ({"run": {"axis": "T"}, "time": {"axis": "T"}, "depth": {"axis": "Z"}, "y": {}, "x": {}}, "QTZYX"),
+    ],
+    ids=str,
+)
+def test_a_coordinate_says_more_than_a_name(dims, axes, tmp_path):
+    coordinates = {name: (name, np.arange(5), own) for name, own in dims.items()}
+    dataset = xr.Dataset({"v": (tuple(dims), noise((5,) * len(dims)))}, coordinates)
+    assert opened(stored(dataset, tmp_path, "netcdf 4")).info.axes == axes
+
+
+@pytest.mark.parametrize(
+    ("mapping", "units", "start", "epsg", "left"),
+    [
+        ({"false_easting": 5e5}, "km", 500, 32632, 499_500),
+        ({"false_easting": 5.0}, "100 km", 5, 32632, 450_000),
+        ({"false_easting": 5e5 / 0.3048}, "ft", 1000.5, 32632, 304.8),
+        ({"false_easting": 5e5}, "degrees", 9, 4326, 8.5),
+        ({"grid_mapping_name": "latitude_longitude"}, "m", 500_000, None, 499_999.5),
+    ],
+    ids=str,
+)
+def test_a_grid_mapping_goes_with_the_unit_of_the_coordinates(mapping, units, start, epsg, left, tmp_path):
+    utm = {key: value for key, value in pyproj.CRS(32632).to_cf().items() if key != "crs_wkt"}
+    suffixes = ("_north", "_east") if units == "degrees" else ("", "")
+    coordinates = {
+        name: (name, start + sign * np.arange(4.0), {"units": units + suffix})
+        for name, sign, suffix in zip("yx", (-1, 1), suffixes, strict=True)
+    }
+    variables = {"v": (("y", "x"), noise((4, 4)), {"grid_mapping": "m"}), "m": ((), 0, utm | mapping)}
+    path = stored(xr.Dataset(variables, coordinates), tmp_path, "netcdf 4")
+    with rasterio.open(copy(path, tmp_path / "out.tif")) as file:
+        assert (file.crs and file.crs.to_epsg(), file.bounds.left) == (epsg, pytest.approx(left))
+
+
+def test_dimensions_stay_in_the_group_that_defines_them(tmp_path):
+    with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
+        for name, length in (("time", None), ("lines", 12), ("pixels", 14), ("unused", 3)):
+            file.createDimension(name, length)
+        file.createGroup("coarse").createDimension("pixels", 7)
+        for path, width in (("a/v", 14), ("a/deeper/w", 14), ("coarse/inner/u", 7)):
+            file.createVariable(path, "f4", ("time", "lines", "pixels"))[:] = noise((2, 12, width))
+
+    def dimensions(group):
+        own = {f"{group.path}:{name}": (len(dim), dim.isunlimited()) for name, dim in group.dimensions.items()}
+        return own | {key: value for child in group.groups.values() for key, value in dimensions(child).items()}
+
+    assert command(tmp_path / "in.nc", tmp_path / "all.nc", "--series=all") == 0
+    assert command(tmp_path / "in.nc", tmp_path / "part.nc", "--series=a/v", "--roi=1,1,5,5") == 0
+    with netCDF4.Dataset(tmp_path / "in.nc") as source, netCDF4.Dataset(tmp_path / "all.nc") as result:
+        assert dimensions(result) == dimensions(source)
+    with netCDF4.Dataset(tmp_path / "part.nc") as result:
+        assert dimensions(result) == {"/:time": (2, True), "/:lines": (5, False), "/:pixels": (5, False)}

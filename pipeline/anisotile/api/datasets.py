@@ -1,8 +1,11 @@
 """Diffuses the images of an xarray Dataset, and leaves its other variables as they are."""
 
 from collections.abc import Callable
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any
+
+import numpy as np
 
 from anisotile.config.schema import Config
 from anisotile.errors import Error, InputError, notice
@@ -14,7 +17,7 @@ def diffuse_dataset(dataset: Any, config: Config, diffuse: Callable[[Any], Any])
     """`diffuse` gives the result for one variable, as a DataArray."""
     variables = {
         # xarray moves some of the attributes that it has applied to the encoding.
-        name: SimpleNamespace(dims=one.dims, shape=one.shape, dtype=one.dtype, attributes=_attributes(one))
+        name: SimpleNamespace(dims=one.dims, shape=one.shape, dtype=_stored_type(one), attributes=_attributes(one))
         for name, one in dataset.variables.items()
     }
     # xarray knows best what is a coordinate.
@@ -44,5 +47,12 @@ def diffuse_dataset(dataset: Any, config: Config, diffuse: Callable[[Any], Any])
     return result
 
 
+def _stored_type(variable: Any) -> np.dtype[Any]:
+    """xarray turns integers into floats in order to mask them."""
+    stored = variable.encoding.get("dtype", variable.dtype)
+    return np.dtype(stored) if variable.dtype.kind == "f" else variable.dtype
+
+
 def _attributes(variable: Any) -> dict[str, Any]:
-    return {key: value for key, value in variable.encoding.items() if isinstance(value, str)} | variable.attrs
+    applied = {key: value for key, value in variable.encoding.items() if isinstance(value, str | Real)}
+    return applied | variable.attrs

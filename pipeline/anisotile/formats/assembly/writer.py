@@ -3,7 +3,7 @@
 import json
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
@@ -106,6 +106,8 @@ class FileWriter(Writer):
         self.info = replace(self.info, other_nodata=tuple(others), loose_nodata=loose)
         if self.has_one_nodata or len(others) < len(own.other_nodata):
             self.info = replace(self.info, other_nodata=(), valid_range=None)
+            if own.nodata is None and (own.other_nodata or own.valid_range):
+                self._choose_nodata(source, region)
         if dtype == own.dtype:
             return
         if own.nodata is not None:
@@ -117,16 +119,35 @@ class FileWriter(Writer):
                 )
             self.info = replace(self.info, nodata=value)
             self.meta.nodata = repr(value)
-        elif own.dtype.kind == "f" and dtype.kind != "f":
+        elif own.dtype.kind == "f" and dtype.kind != "f" and self.info.nodata is None:
             self._refuse_holes(source, region)
-        if own.nodata is None and dtype.kind != "f":
+        if self.info.nodata is None and dtype.kind != "f":
             # A declared value that no input pixel could equal might be a real value of the new type.
             self.meta.nodata = None
 
+    def _choose_nodata(self, source: Image, region: Region) -> None:
+        """For an input that declares no value, but has NetCDF's default fill value or a valid range."""
+        own, dtype = source.info, self.info.dtype
+        limits: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+        low, high = own.valid_range or (-math.inf, math.inf)
+        ends = [end for end in np.array([limits.max, limits.min], dtype).tolist() if not low <= end <= high]
+        if dtype.kind == "f" and "nan" in (self.meta.nodata or "").lower():
+            return
+        if values := held_values([*own.other_nodata, *ends], dtype):
+            self.info, self.meta.nodata = replace(self.info, nodata=values[0]), repr(values[0])
+        elif any(map(np.any, map(own.is_nodata, self._sample(source, region)))):
+            raise ConfigError(
+                f"write.dtype is {dtype}, which has no value left to mark the missing pixels of {own.name}. "
+                "Choose a wider type."
+            )
+
+    def _sample(self, source: Image, region: Region) -> Iterator[NDArray[Any]]:
+        return (source.read(shifted(one, region)) for one in sample_windows(self.info.shape, self.info.axes, 16, 256))
+
     def _refuse_holes(self, source: Image, region: Region) -> None:
         """Refuse early where a sample shows NaN. One that it misses is found when its tile is stored."""
-        windows = [shifted(window, region) for window in sample_windows(self.info.shape, self.info.axes, 16, 256)]
-        if "nan" in (self.meta.nodata or "").lower() or not all(np.isfinite(source.read(w)).all() for w in windows):
+        finite = (np.isfinite(pixels).all() for pixels in self._sample(source, region))
+        if "nan" in (self.meta.nodata or "").lower() or not all(finite):
             raise ConfigError(no_place_for_nan(source.info, self.info.dtype))
 
     def present(self) -> list[str]:

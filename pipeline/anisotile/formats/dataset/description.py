@@ -14,7 +14,7 @@ from anisotile.formats.base.reader import Reader
 from anisotile.formats.dataset import notes, placement
 from anisotile.formats.dataset.model import Dataset, Variable
 from anisotile.images.cf import conventions, roles
-from anisotile.images.cf.dimensions import axes_of_dimensions, axis_letter, has_bands
+from anisotile.images.cf.dimensions import axes_of_dimensions, has_bands
 from anisotile.images.limits import check_header
 from anisotile.images.metadata import LENGTHS, TIMES, ChannelDisplay, Metadata, unit_name
 from anisotile.images.series import few
@@ -69,18 +69,11 @@ def choose_variable(reader: Reader, dataset: Dataset, paths: list[str]) -> int:
 
 
 def variable_axes(dataset: Dataset, variable: Variable) -> str | None:
-    """The axes by the dimensions' names, or for one of unknown name by its coordinate. None if neither tells."""
+    """The axes by the dimensions' coordinates and names. None if neither tells."""
     if noted := notes.noted_axes(variable.attributes, variable.dims):
         return noted
-    names = list(variable.dims)
-    for axis, name in enumerate(names):
-        if axis_letter(name) == "Q" and (coordinate := dataset.coordinate(variable, axis)):
-            own = coordinate.attributes
-            # Not Z: the levels of a weather model lie too far apart to be mixed.
-            letter = "T" if " since " in str(own.get("units")) else str(own.get("axis"))
-            if letter in ("T", "Y", "X") and letter not in map(axis_letter, names):
-                names[axis] = letter
-    axes = axes_of_dimensions(names)
+    coordinates = (dataset.coordinate(variable, axis) for axis in range(len(variable.dims)))
+    axes = axes_of_dimensions(variable.dims, coordinates=[one.attributes if one else {} for one in coordinates])
     return axes if axes and {"Y", "X"} <= set(axes) else None
 
 

@@ -16,7 +16,7 @@ from anisotile.formats.assembly.containers import FinishedImage
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.dataset import notes, placement
-from anisotile.formats.dataset.model import Dataset, Variable, ancestry
+from anisotile.formats.dataset.model import Dataset, Variable, ancestry, nearest
 from anisotile.formats.dataset.variable_writer import VariableWriter
 from anisotile.images.base import Region
 from anisotile.images.cf import roles
@@ -40,6 +40,8 @@ class DatasetLayout:
     images: dict[str, tuple[VariableWriter, StoredLevel]] = field(default_factory=dict)
     #: The CRS of each of those that has one.
     crs: dict[str, str | None] = field(default_factory=dict)
+    #: As in `Dataset`, with the lengths that they have here.
+    dimensions: dict[str, int] = field(default_factory=dict)
     unlimited: set[str] = field(default_factory=set)
     #: The paths of what is left out of a copy of everything.
     omitted: list[str] = field(default_factory=list)
@@ -103,9 +105,17 @@ class DatasetLayout:
         if windows:
             self.groups[""] = {key: v for key, v in self.groups[""].items() if not key.startswith("geospatial_")}
         self.unlimited, self.omitted = dataset.unlimited(), list(dataset.unreadable()) if everything else []
+        defined = dataset.dimensions()
+        used = {
+            nearest(dim, one.group, defined): length
+            for one in self.variables.values()
+            for dim, length in zip(one.dims, one.shape, strict=True)
+        }
+        self.dimensions = {path: used.get(path, n) for path, n in defined.items() if everything or path in used}
         for path, one in made.items():
             writer, level = self.images[path]
-            self.variables[path] = writer.as_variable(level, one.dims, writer.inherited(one))
+            result = writer.as_variable(level, one.dims, writer.inherited(one))
+            self.variables[path] = replace(result, default_fill=one.default_fill if one.dtype == result.dtype else None)
             self._place(dataset, one, writer)
 
     def _place(self, dataset: Dataset, source: Variable, writer: VariableWriter) -> None:
@@ -113,7 +123,8 @@ class DatasetLayout:
         y, x = (writer.info.axes.index(letter) for letter in "YX")
         place = placement.read_placement(dataset, source, y, x).cropped(writer.region[y].start, writer.region[x].start)
         attributes = self.variables[source.path].attributes
-        if place.crs:
+        # GDAL's zarr driver would take coordinates in any unit for metres.
+        if place.crs and placement.unit_factor(dataset, source, x) == 1:
             self.crs[source.path] = place.crs.definition
         if place.transform and (writer.region[y].start or writer.region[x].start):
             attributes |= {key: list(place.transform) for key in placement.TRANSFORMS if key in attributes}

@@ -2,7 +2,7 @@
 
 import posixpath
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +29,8 @@ class Variable:
     read: Callable[[Region], NDArray[Any]]
     #: What is decoded at once; None if values are read by offset.
     chunks: tuple[int, ...] | None = None
+    #: What netCDF-C stores for a value that is masked or never written, where there is no `_FillValue`.
+    default_fill: float | None = None
 
     @classmethod
     def of(cls, path: str, dims: tuple[str, ...], values: Any, **attributes: Any) -> "Variable":
@@ -68,6 +70,10 @@ class Dataset(ABC):
 
     def attributes(self) -> dict[str, Any]:
         return self.groups()[""]
+
+    def dimensions(self) -> dict[str, int]:
+        """The length of each dimension by its path, if groups define them. Those below a group share its own."""
+        return {}
 
     def unlimited(self) -> set[str]:
         """The paths of the dimensions that may grow."""
@@ -123,3 +129,8 @@ def ancestry(group: str) -> Iterator[str]:
         yield group
         group = posixpath.dirname(group)
     yield ""
+
+
+def nearest(name: str, group: str, paths: Container[str]) -> str | None:
+    """The path that a name has in this group or the nearest one above, among these."""
+    return next((path for above in ancestry(group) if (path := posixpath.join(above, name)) in paths), None)

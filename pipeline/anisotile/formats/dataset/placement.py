@@ -1,6 +1,9 @@
 """Between a variable's coordinates and grid mapping, and a `Georeference`."""
 
 import json
+import posixpath
+import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +14,8 @@ from anisotile.errors import InputError
 from anisotile.formats.base.extras import how_to_install, import_extra
 from anisotile.formats.dataset.model import Dataset, Variable
 from anisotile.formats.geotiff.crs import from_definition, to_wkt
-from anisotile.images.cf import conventions, roles
+from anisotile.images.cf import conventions
+from anisotile.images.cf.dimensions import EAST, NORTH, STANDARD_NAMES
 from anisotile.images.georeference import ControlPoint, Crs, Georeference
 from anisotile.images.metadata import LENGTHS, Metadata, unit_name
 
@@ -20,7 +24,10 @@ MAX_COORDINATES = 10**7
 USUAL_MAPPINGS = ("spatial_ref", "crs")
 #: Attributes of a variable itself that may hold its transform.
 TRANSFORMS = ("transform", "spatial:transform", "proj:transform")
-_MAP_AXES = ("projection_x_coordinate", "projection_x_angular_coordinate", "longitude", "grid_longitude")
+_OFFSETS = ("false_easting", "false_northing")
+#: In metres. No projection's false origin is further off.
+_FURTHEST_OFFSET = 7e7
+_SURVEY_FOOT = 1200 / 3937
 
 
 def unpacked(coordinate: Variable | None) -> NDArray[np.float64] | None:
@@ -43,7 +50,13 @@ def even_step(values: NDArray[np.float64] | None) -> float | None:
 
 
 def grid_mapping(dataset: Dataset, variable: Variable) -> Variable | None:
-    for name in (*roles.references(variable.attributes, ["grid_mapping"])[:1], *USUAL_MAPPINGS):
+    """The one that goes with the variable's own dimensions. In "utm: x y wgs: lat lon", each lists its coordinates."""
+    text = str(variable.attributes.get("grid_mapping", ""))
+    names = [*text.split()[:1], *USUAL_MAPPINGS]
+    if len(parts := re.split(r"(\S+?)\s*:", text)) > 1:
+        listed = zip(parts[1::2], (map(posixpath.basename, part.split()) for part in parts[2::2]), strict=True)
+        names = [name for name, coordinates in listed if set(coordinates) & set(variable.dims)]
+    for name in names:
         if (found := dataset.find(name, variable)) and np.prod(found.shape) <= 1:
             return found
     return None
@@ -54,29 +67,51 @@ def is_on_map(across: Variable | None) -> bool:
     if across is None:
         return False
     own, units = across.attributes, across.attributes.get("units")
-    named = across.name.lower() in ("lon", "longitude", "easting") or own.get("standard_name") in _MAP_AXES
+    named = across.name.lower() in ("lon", "longitude", "easting") or own.get("standard_name") in STANDARD_NAMES["X"]
     in_metres = own.get("axis") == "X" and unit_name(units) in (None, "meter", "kilometer")
-    return bool(named or in_metres or roles.EAST.fullmatch(str(units)))
+    return bool(named or in_metres or EAST.fullmatch(str(units)))
 
 
 def read_placement(dataset: Dataset, variable: Variable, y: int, x: int) -> Georeference:
     """The place of a variable whose rows and columns are these axes. Its CRS has only the stated definition."""
     mapping = grid_mapping(dataset, variable)
     stated = mapping.attributes if mapping else {}
-    crs = _crs(stated, variable.attributes, dataset.attributes())
     down, across = dataset.coordinate(variable, y), dataset.coordinate(variable, x)
+    factors = [unit_factor(dataset, variable, axis) for axis in (x, y)]
+    crs = _crs(_in_metres(stated, factors), variable.attributes, dataset.attributes())
     transform = _stated_transform(stated, variable.attributes)
     if down and across and (crs or transform or is_on_map(across)):
-        factors = [_to_crs_unit(coordinate, stated, crs) for coordinate in (across, down)]
         transform = _fitted_transform(unpacked(across), unpacked(down), factors, transform)
+        crs = crs and _crs_of_coordinates(crs, down, across)
     return Georeference(Crs(crs) if crs else None, transform, () if transform else _control_points(stated))
 
 
+def _in_metres(mapping: dict[str, Any], factors: list[float]) -> dict[str, Any]:
+    """CF gives the false origin in the unit of the coordinates, but some files give it in metres all the same."""
+    found = zip(_OFFSETS, (conventions.numbers(mapping.get(key)) for key in _OFFSETS), factors, strict=True)
+    offsets = {key: values[0] * factor for key, values, factor in found if values}
+    return mapping | offsets if all(abs(offset) < _FURTHEST_OFFSET for offset in offsets.values()) else mapping
+
+
+def _crs_of_coordinates(crs: str, down: Variable, across: Variable) -> str | None:
+    """A grid mapping may describe other coordinates than these: a projected grid's latitudes, or the reverse."""
+    rows, columns = unpacked(down), unpacked(across)
+    if rows is None or columns is None:
+        return crs
+    could_be_degrees = np.abs(rows).max() <= 91 and np.abs(columns).max() <= 361
+    north, east = (str(one.attributes.get("units")) for one in (down, across))
+    if crs.startswith(("GEOGCS", "GEOGCRS")) and not could_be_degrees and _metres(east):
+        return None
+    if crs.startswith(("PROJCS", "PROJCRS")) and could_be_degrees and NORTH.fullmatch(north) and EAST.fullmatch(east):
+        with suppress(ImportError, RuntimeError):
+            import pyproj
+
+            return base.to_wkt() if (base := pyproj.CRS(crs).geodetic_crs) else None
+    return crs
+
+
 def _crs(mapping: dict[str, Any], *others: dict[str, Any]) -> str | None:
-    for key in ("crs_wkt", "spatial_ref"):
-        if isinstance(text := mapping.get(key), str) and text.strip():
-            return text
-    if "grid_mapping_name" in mapping:
+    if "grid_mapping_name" in mapping and not _wkt(mapping):
         try:
             import pyproj
 
@@ -84,7 +119,16 @@ def _crs(mapping: dict[str, Any], *others: dict[str, Any]) -> str | None:
         except (ImportError, KeyError, ValueError, TypeError, RuntimeError):
             # Whoever converts it finds it unknown, and says so.
             return str(mapping["grid_mapping_name"])
-    for own in (mapping, *others):
+    return _wkt(mapping) or _named_crs(mapping, *others)
+
+
+def _wkt(mapping: dict[str, Any]) -> str | None:
+    texts = map(mapping.get, ("crs_wkt", "spatial_ref"))
+    return next((text for text in texts if isinstance(text, str) and text.strip()), None)
+
+
+def _named_crs(*attributes: dict[str, Any]) -> str | None:
+    for own in attributes:
         gdal = own["_CRS"] if isinstance(own.get("_CRS"), dict) else {}
         for text in (gdal.get("wkt"), gdal.get("url"), *map(own.get, ("crs", "proj:code", "epsg_code", "proj4"))):
             if isinstance(text, str) and any(mark in text for mark in ":[="):
@@ -105,13 +149,32 @@ def _stated_transform(mapping: dict[str, Any], own: dict[str, Any]) -> tuple[flo
     return None
 
 
-def _to_crs_unit(coordinate: Variable, mapping: dict[str, Any], crs: str | None) -> float:
-    """Weather models give kilometres, and geostationary satellites scan angles, on a projection in metres."""
-    units = coordinate.attributes.get("units")
-    if str(units).startswith(("rad", "microrad")):
+def unit_factor(dataset: Dataset, variable: Variable, axis: int) -> float:
+    """What takes an axis's coordinate to the unit of the CRS.
+
+    Weather models give kilometres, and geostationary satellites scan angles, on a projection in metres.
+    """
+    coordinate, found = dataset.coordinate(variable, axis), grid_mapping(dataset, variable)
+    units, mapping = str(coordinate and coordinate.attributes.get("units")), found.attributes if found else {}
+    if units.startswith(("rad", "microrad")):
         height = conventions.numbers(mapping.get("perspective_point_height"))
-        return height[0] * (1e-6 if str(units).startswith("micro") else 1) if height else 1
-    return LENGTHS["kilometer"][0] if crs and unit_name(units) == "kilometer" and "kilomet" not in crs.lower() else 1
+        return height[0] * (1e-6 if units.startswith("micro") else 1) if height else 1
+    metres = _metres(units) or 1
+    if "grid_mapping_name" in mapping and not _wkt(mapping):
+        return metres
+    # A definition has its own unit, which may be feet, and programs write "m" beside it whatever that is.
+    crs = _wkt(mapping) or _named_crs(mapping, variable.attributes, dataset.attributes())
+    return metres if crs and metres >= 1000 and not re.search(r"kilomet|units=km", crs.lower()) else 1
+
+
+def _metres(units: str) -> float | None:
+    """The size of a unit of length, such as "km", "100 km" or "US_survey_foot"."""
+    found = re.fullmatch(r"(\d+\.?\d*)?\s*(\w+)", units.strip())
+    if not found:
+        return None
+    name = unit_name(found[2])
+    size = _SURVEY_FOOT if found[2].lower().startswith("us_survey_f") else LENGTHS[name][0] if name in LENGTHS else 0
+    return float(found[1] or 1) * size or None
 
 
 def _fitted_transform(

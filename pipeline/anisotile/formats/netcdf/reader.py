@@ -10,7 +10,6 @@ import threading
 import warnings
 import weakref
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache, partial
 from types import SimpleNamespace
 from typing import Any
@@ -112,16 +111,16 @@ class NetcdfDataset(Dataset):
         self._handle = _handle_of(file)
         self._variables: dict[str, Variable] = {}
         self._groups: dict[str, dict[str, Any]] = {}
+        self._dimensions: dict[str, int] = {}
         self._unlimited: set[str] = set()
         self._unreadable = list(self._handle.skipped)
-        #: The value that the library gives the unwritten parts of each variable, if it gives any.
-        self.fills: dict[str, Any] = {}
         with _library():
             self._list(self._handle.root, "")
             self.classic = self._handle.root.data_model.startswith("NETCDF3")
 
     def _list(self, group: Any, path: str) -> None:
         self._groups[path] = _attributes(group)
+        self._dimensions |= {posixpath.join(path, name): len(dim) for name, dim in group.dimensions.items()}
         self._unlimited |= {posixpath.join(path, name) for name, dim in group.dimensions.items() if dim.isunlimited()}
         for name, stored in group.variables.items():
             own, attributes, kind = posixpath.join(path, name), _attributes(stored), type(stored.datatype).__name__
@@ -136,10 +135,8 @@ class NetcdfDataset(Dataset):
             if chunks:
                 # Whole chunks are asked for, and a cache for each variable would add up.
                 stored.set_var_chunk_cache(size=0)
-            if kind == "dtype" and dtype.kind in "uif":
-                self.fills[own] = stored.get_fill_value()
-            read = partial(self._handle.read, stored)
-            self._variables[own] = Variable(own, stored.dimensions, stored.shape, dtype, attributes, read, chunks)
+            read, fill = partial(self._handle.read, stored), _default_fill(stored, attributes)
+            self._variables[own] = Variable(own, stored.dimensions, stored.shape, dtype, attributes, read, chunks, fill)
         for name, child in group.groups.items():
             self._list(child, posixpath.join(path, name))
 
@@ -151,6 +148,9 @@ class NetcdfDataset(Dataset):
 
     def groups(self) -> dict[str, dict[str, Any]]:
         return self._groups
+
+    def dimensions(self) -> dict[str, int]:
+        return self._dimensions
 
     def unlimited(self) -> set[str]:
         return self._unlimited
@@ -194,6 +194,16 @@ def _attributes(owner: Any) -> dict[str, Any]:
     return found
 
 
+def _default_fill(stored: Any, attributes: dict[str, Any]) -> float | None:
+    """Bytes have none, and nor have other integers that were written with filling off, since any value may be data."""
+    dtype = stored.datatype
+    if "_FillValue" in attributes or not isinstance(dtype, np.dtype) or dtype.kind not in "uif" or dtype.itemsize == 1:
+        return None
+    if dtype.kind != "f" and stored.get_fill_value() is None:
+        return None
+    return held_value(import_extra("netCDF4", "geo", _PURPOSE).default_fillvals[dtype.str[1:]], dtype)
+
+
 def _listed(dataset: Dataset) -> list[str]:
     """The variables that `image.series` counts. They have the numbers of GDAL's subdatasets."""
     variables = dataset.variables()
@@ -224,11 +234,14 @@ class NetcdfReader(ArrayReader):
             raise InputError(f"The variable {variable.path} of {self.name} has shape {variable.shape}: it is empty.")
         axes = description.variable_axes(dataset, variable) or self.name_axes(variable.shape)
         self.turned = self.as_gdal and self._is_south_up(axes)
-        description.read_metadata(dataset, self._with_default_fill(dtype), axes, self.meta, self.turned)
+        description.read_metadata(dataset, variable, axes, self.meta, self.turned)
+        if variable.default_fill is not None and dtype == variable.dtype:
+            self.meta.other_nodata += (variable.default_fill,)
+        self.meta.valid_range = conventions.valid_range(own, variable.dtype)
         declared = conventions.numbers(self.meta.nodata)
         self._fill = held_value(declared[0], dtype) if declared else None
-        if self._fill is not None or dtype.kind == "f":
-            self.meta.valid_range = conventions.valid_range(own, variable.dtype)
+        if dtype.kind == "f" and declared and math.isnan(declared[0]):
+            self._fill = math.nan
         if self.as_gdal and self.meta.geo and self.meta.geo.pixel_sizes() and not self.meta.scale:
             self.meta.set_lengths(self.meta.geo.pixel_sizes())
         if self.turned:
@@ -255,15 +268,6 @@ class NetcdfReader(ArrayReader):
         rows = placement.unpacked(dataset.coordinate(variable, len(axes) - 2))
         on_map = placement.is_on_map(dataset.coordinate(variable, len(axes) - 1))
         return bool(rows is not None and rows[0] < rows[-1] and (on_map or placement.grid_mapping(dataset, variable)))
-
-    def _with_default_fill(self, dtype: np.dtype[Any]) -> Variable:
-        """What was never written has the library's own fill value. That of an integer type may be data to xarray."""
-        variable = self.variable
-        fill = self.dataset.fills.get(variable.path)
-        counts = dtype.kind == "f" or (self.as_gdal and 1 < dtype.itemsize < 8 and dtype == variable.dtype)
-        if fill is None or not counts or variable.attributes.keys() & set(conventions.NODATA):
-            return variable
-        return replace(variable, attributes=variable.attributes | {"_FillValue": fill})
 
     def read(self, region: Region) -> NDArray[Any]:
         y = self.info.axes.index("Y")

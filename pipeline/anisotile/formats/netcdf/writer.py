@@ -27,7 +27,7 @@ from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.levels import scratch_level
 from anisotile.formats.dataset import notes
 from anisotile.formats.dataset.layout import CHUNK_BYTES, DatasetLayout, padded
-from anisotile.formats.dataset.model import Variable, ancestry
+from anisotile.formats.dataset.model import Variable, nearest
 from anisotile.formats.dataset.variable_writer import VariableWriter
 from anisotile.formats.netcdf.reader import LOCK
 from anisotile.images.base import Image, Region
@@ -118,17 +118,24 @@ class _File:
         for path, attributes in layout.groups.items():
             self._set_attributes(groups[path], attributes)
         lengths: dict[str, int] = {}
+
+        def define(path: str, length: int) -> None:
+            group, name = posixpath.split(path)
+            lengths[path] = length
+            groups[group].createDimension(name, None if path in layout.unlimited else length)
+
+        for path, length in layout.dimensions.items():
+            define(path, length)
         for variable in sorted(layout.variables.values(), key=lambda one: one.path.count("/")):
             for dim, length in zip(variable.dims, variable.shape, strict=True):
-                nearest = (posixpath.join(group, dim) for group in ancestry(variable.group))
-                if next((lengths[path] for path in nearest if path in lengths), None) == length:
+                if (known := nearest(dim, variable.group, lengths)) and lengths[known] == length:
                     continue
-                if lengths.setdefault(path := posixpath.join(variable.group, dim), length) != length:
+                if (path := posixpath.join(variable.group, dim)) in lengths:
                     raise InputError(
                         f"The variables of {layout.source} differ in the length of their dimension {dim}, "
                         "which NetCDF does not allow. Write a .zarr, or one variable at a time."
                     )
-                groups[variable.group].createDimension(dim, None if path in layout.unlimited else length)
+                define(path, length)
             stored = self._create(groups[variable.group], variable)
             # One thread, since another could not take the lock to read a NetCDF input.
             for region, values in () if variable.path in later else layout.pieces(variable, np.asarray, 1):
@@ -146,7 +153,8 @@ class _File:
                 if not unpacked and (held := in_type(numbers(attributes[key]), dtype)) is not None:
                     attributes[key] = held
         # With filling on, GDAL would take an integer type's greatest value for nodata.
-        options: dict[str, Any] = {"fill_value": False if fill is None and dtype.kind in "ui" else fill}
+        unfilled = fill is None and variable.default_fill is None and dtype.kind in "ui"
+        options: dict[str, Any] = {"fill_value": False if unfilled else fill}
         if variable.shape:
             options["chunksizes"] = self.layout.chunks(variable)
             if self.compressed and dtype.kind != "O":

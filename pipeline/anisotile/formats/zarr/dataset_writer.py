@@ -101,7 +101,11 @@ def _store(layout: DatasetLayout, root: Location, workers: int, progress: Progre
         else:
             array = _copy(layout, variable, root / path, workers)
         attributes = {key: conventions.plain(value) for key, value in variable.attributes.items()}
-        fill = _fill_value(attributes.pop("_FillValue", None), variable.dtype)
+        # xarray opens integers that have a fill value as floats, and did not open the input's so.
+        implied = variable.default_fill if variable.dtype.kind == "f" and path in layout.images else None
+        fill = _fill_value(
+            attributes.pop("_FillValue", None if "missing_value" in attributes else implied), variable.dtype
+        )
         if path in layout.crs:
             # GDAL looks nowhere else.
             attributes["_CRS"] = {"wkt": layout.crs[path]}

@@ -13,8 +13,9 @@ from anisotile.images.base import ImageInfo
 from anisotile.images.metadata import Metadata, held_value
 
 Attributes = Mapping[str, Any]
+LIMITS = ("valid_range", "valid_min", "valid_max")
 #: Attributes that hold values of the variable's own type.
-TYPED = ("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "flag_values", "flag_masks")
+TYPED = ("_FillValue", "missing_value", *LIMITS, "flag_values", "flag_masks")
 NODATA = ("_FillValue", "nodata", "missing_value")
 
 
@@ -38,17 +39,24 @@ def as_zarr3_fill(value: float, dtype: np.dtype[Any]) -> float | str:
 
 
 def meant_type(stored: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
-    """NetCDF 3 has no unsigned types, so `_Unsigned` says how to take the bits of an integer."""
+    """NetCDF 3 has no unsigned types, so `_Unsigned`, or a byte's valid range, says how to take an integer's bits."""
     kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+    if kind is None and stored == np.int8 and (limits := _stated_range(attributes, stored)):
+        low, high = limits
+        # A range that is itself given in bytes has its upper end wrapped round, as in 0 to -2.
+        kind = "u" if (127 < high <= 255 and not -math.inf < low < 0) or high < 0 <= low else None
     return np.dtype(f"{kind}{stored.itemsize}") if kind and stored.kind in "iu" else stored.newbyteorder("=")
 
 
 def meant_values(attributes: Attributes, key: str, stored: np.dtype[Any]) -> list[float]:
     """The numbers of an attribute, with those that are given in the stored type as the type that is meant has them."""
-    found, meant = numbers(attributes.get(key)), meant_type(stored, attributes)
+    return _reinterpreted(numbers(attributes.get(key)), stored, meant_type(stored, attributes))
+
+
+def _reinterpreted(values: Sequence[float], stored: np.dtype[Any], meant: np.dtype[Any]) -> list[float]:
     if meant.kind == stored.kind:
-        return found
-    return [n if held_value(n, stored) is None else stored.type(n).astype(meant).item() for n in found]
+        return list(values)
+    return [n if held_value(n, stored) is None else stored.type(n).astype(meant).item() for n in values]
 
 
 def nodata_values(attributes: Attributes, stored: np.dtype[Any]) -> list[float]:
@@ -80,15 +88,27 @@ def retyped(attributes: Attributes, stored: np.dtype[Any], dtype: np.dtype[Any])
 
 
 def valid_range(attributes: Attributes, stored: np.dtype[Any]) -> tuple[float, float] | None:
-    """The least and the greatest stored value that is not missing."""
-    both, least, most = (meant_values(attributes, f"valid_{end}", stored) for end in ("range", "min", "max"))
+    """The least and the greatest stored value that is not missing. None if no value of the type lies outside."""
+    if (limits := _stated_range(attributes, stored)) is None:
+        return None
+    meant = meant_type(stored, attributes)
+    low, high = _reinterpreted(limits, stored, meant)
+    least, most = (-math.inf, math.inf) if meant.kind == "f" else (np.iinfo(meant).min, np.iinfo(meant).max)
+    low, high = max(low, least), min(high, most)
+    if not low < high or (low, high) == (least, most):
+        return None
+    return (low, high) if meant.kind == "f" else (math.ceil(low), math.floor(high))
+
+
+def _stated_range(attributes: Attributes, stored: np.dtype[Any]) -> tuple[float, float] | None:
+    both, least, most = (numbers(attributes.get(key)) for key in LIMITS)
     limits = both if len(both) == 2 else least[:1] + most[:1]
     # Against the conventions, many files give the range of a packed variable after unpacking.
     unpacked = stored.kind != "f" and scaling(attributes) != (1, 0) and any(isinstance(n, float) for n in limits)
     if not limits or unpacked:
         return None
     low, high = both if len(both) == 2 else (*(least[:1] or [-math.inf]), *(most[:1] or [math.inf]))
-    return (low, high) if low < high else None
+    return low, high
 
 
 def scaling(attributes: Attributes) -> tuple[float, float]:

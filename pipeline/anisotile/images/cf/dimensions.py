@@ -1,7 +1,9 @@
-"""The axes that the names of dimensions stand for, in files and in arrays alike."""
+"""The axes that dimensions stand for, by their coordinates' attributes and their names. For files and arrays alike."""
 
+import re
 from collections.abc import Sequence
 
+from anisotile.images.cf.conventions import Attributes
 from anisotile.images.metadata import BAND_DIMENSIONS
 
 NAMES = {
@@ -13,6 +15,15 @@ NAMES = {
     "X": ("x", "lon", "longitude", "col", "column", "columns", "easting", "width"),
 }
 _LETTERS = {name: letter for letter, names in NAMES.items() for name in names}
+NORTH = re.compile(r"degrees?_?n(orth)?", re.IGNORECASE)
+EAST = re.compile(r"degrees?_?e(ast)?", re.IGNORECASE)
+#: CF's standard names for the coordinates along each axis.
+STANDARD_NAMES = {
+    "T": ("time",),
+    "Z": ("height", "altitude", "depth", "air_pressure", "model_level_number"),
+    "Y": ("latitude", "grid_latitude", "projection_y_coordinate", "projection_y_angular_coordinate"),
+    "X": ("longitude", "grid_longitude", "projection_x_coordinate", "projection_x_angular_coordinate"),
+}
 
 
 def axis_letter(name: object) -> str:
@@ -20,20 +31,44 @@ def axis_letter(name: object) -> str:
     return _LETTERS.get(str(name).lower(), "Q")
 
 
-def axes_of_dimensions(names: Sequence[object], channel_axis: int | None = None) -> str | None:
-    """A letter for each dimension, or None if no name is known.
+def declared_axis(coordinate: Attributes) -> str | None:
+    """T, Z, Y or X, if a coordinate's attributes say which it is by the CF conventions."""
+    axis, standard, units = (str(coordinate.get(key)) for key in ("axis", "standard_name", "units"))
+    if axis.upper() in STANDARD_NAMES:
+        return axis.upper()
+    signs = {
+        "T": " since " in units,
+        "Z": str(coordinate.get("positive")).lower() in ("up", "down"),
+        "Y": NORTH.fullmatch(units),
+        "X": EAST.fullmatch(units),
+    }
+    return next((letter for letter, names in STANDARD_NAMES.items() if standard in names or signs[letter]), None)
 
-    Dimensions of unknown name are independent planes or, failing others, Y and X. With too few of those to spare,
-    the result lacks Y or X.
+
+def axes_of_dimensions(
+    names: Sequence[object], channel_axis: int | None = None, coordinates: Sequence[Attributes] = ()
+) -> str | None:
+    """A letter for each dimension, or None if none is known.
+
+    `coordinates` has the attributes of each dimension's coordinate, which come before its name. Unknown dimensions are
+    independent planes or, failing others, Y and X. With too few of those to spare, the result lacks Y or X.
     """
-    letters = [axis_letter(name) for name in names]
+    words, named = [str(name).lower() for name in names], [axis_letter(name) for name in names]
+    declared = [declared_axis(one) for one in coordinates] or [None] * len(names)
+    # Only its name makes a vertical axis Z, since the levels of a weather model lie too far apart to be mixed.
+    letters = ["Q" if own == "Z" != name else own or name for own, name in zip(declared, named, strict=True)]
     if set(letters) <= {"Q"}:
         return None
+    for axis, word in enumerate(words):
+        # A height is above the ground, unless it comes with a width or just before X.
+        if word == "height" and not (declared[axis] or "width" in words or letters[axis + 1 : axis + 2] == ["X"]):
+            letters[axis] = "Q"
     for letter in NAMES:
         rivals = [axis for axis, other in enumerate(letters) if other == letter]
         if letter in "YX":
-            # Beside a latitude, a height is above the ground.
-            rivals.sort(key=lambda axis: (str(names[axis]).lower() == "height", -axis))
+            rivals.sort(key=lambda axis: (not declared[axis], words[axis] == "height", -axis))
+        else:
+            rivals.sort(key=lambda axis: named[axis] != letter)
         for axis in rivals[1:]:
             letters[axis] = "Q"
     if len(letters) == 2:

@@ -6,18 +6,28 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from anisotile.images.cf.conventions import Attributes
-from anisotile.images.cf.dimensions import axis_letter
+from anisotile.images.cf.conventions import Attributes, scaling
+from anisotile.images.cf.dimensions import EAST, NORTH, axis_letter
 from anisotile.images.meaning.flags import has_flag_attributes
 
 K = TypeVar("K", bound=Hashable)
 #: Attributes that name the variables which say where a variable's values lie.
 PLACING = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
-NORTH = re.compile(r"degrees?_?n(orth)?", re.IGNORECASE)
-EAST = re.compile(r"degrees?_?e(ast)?", re.IGNORECASE)
 _COORDINATE = re.compile(r"(nav_|x)?(lat|lon|long|latitude|longitude)(_rho|_[uvmt]|2d)?|.*_(bnds|bounds|vertices)")
-_MASK = re.compile(r"(.*masks?|lsm)\d*")
-_CODES = re.compile(r"(.*flags?|qa|qc|bqa|quality|scl|class(es|ification)?|labels?|landcover)\d*")
+#: In a name whose words are joined by underscores. These mean codes in any type, since masking turns them to floats.
+_ALWAYS_CODES = (
+    r"[a-z]*masks?|lsm|bqa|scl|qa_pixel|pixel_(qa|reliability)|land_?cover(_type)?$|lulc|flags?$"
+    r"|doy|day_of_(the_)?year|julian_day|burn_?date"
+)
+#: These do so only in integers: air_quality is a measurement.
+_INTEGER_CODES = (
+    r"[a-z]*flags?|qa|qc|quality|reliability|class(es|ification)?|labels?|land_?(cover|use)|categor(y|ies)|codes?|(ids?|date)$"
+    r"|(lc|surface|cloud|soil|area|ice)_?type|status|(first|last)_day|(n|num|number)_?(of_)?obs(ervations)?"
+)
+#: What MODIS, WRF and others give as the unit of codes.
+_CODE_UNITS = re.compile(
+    r"rank|class( number)?|category|bit ?field|(concatenated )?flags?|(julian )?day of (the )?year"
+)
 
 
 class VariableLike(Protocol):
@@ -69,7 +79,7 @@ def roles(variables: Mapping[K, VariableLike], attributes: Attributes) -> dict[K
             return "other"
         if name in placing or is_coordinate(name, variable.attributes):
             return "coordinate"
-        if declares_flags(variable.attributes) or _named_as_codes(name, variable.dtype):
+        if declares_flags(variable.attributes) or _described_as_codes(name, variable):
             return "mask"
         # Such as a spectrum for each date, or a profile on a grid of one cell.
         lengths = zip(variable.dims, variable.shape, strict=False)
@@ -82,7 +92,19 @@ def roles(variables: Mapping[K, VariableLike], attributes: Attributes) -> dict[K
     return found
 
 
-def _named_as_codes(name: str, dtype: np.dtype[Any]) -> bool:
-    words = re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
-    # Masks are often stored as floats, but air_quality is a measurement.
-    return any(_MASK.fullmatch(word) or (dtype.kind != "f" and _CODES.fullmatch(word)) for word in words)
+def _described_as_codes(name: str, variable: VariableLike) -> bool:
+    """Whether its name, its unit or the end of its description is that of flags, classes or dates."""
+    own, whole = variable.attributes, variable.dtype.kind != "f"
+    codes = f"{_ALWAYS_CODES}|{_INTEGER_CODES}" if whole else _ALWAYS_CODES
+    if re.search(rf"(^|_)({codes})(_|$)", _words(name)) or _CODE_UNITS.fullmatch(str(own.get("units")).lower()):
+        return True
+    # A measurement's description may end in such a word too, but it has a unit or a scale.
+    measured = not whole or scaling(own) != (1, 0) or str(own.get("units", "")).lower() not in ("", "1", "none")
+    texts = (own.get(key) for key in ("long_name", "standard_name"))
+    return not measured and any(
+        isinstance(text, str) and re.search(rf"(^|_)({codes})$", _words(text)) for text in texts
+    )
+
+
+def _words(text: str) -> str:
+    return "_".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text).lower()))

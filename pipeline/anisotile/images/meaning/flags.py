@@ -24,7 +24,7 @@ _PRODUCT = re.compile(
 #: Words that mean flags on a map, but that a microscopist may use for a stain or an experiment.
 _WORD = (
     r"(qa|qc|quality|flags?|(cloud|land|water|data)?_?mask|class(es|ification)?|labels?|land_?cover|lulc"
-    r"|reliability)[0-9]*"
+    r"|reliability|doy|day_of_(the_)?year|burn_?date)[0-9]*"
 )
 _IN_BAND_NAME = re.compile(rf"(^|_){_WORD}(_|$)")
 _ENDS_FILE_NAME = re.compile(rf"(^|_){_WORD}(_[0-9]+k?m)?$")
