@@ -227,3 +227,18 @@ def test_a_part_of_a_mosaic_is_never_written_over(tmp_path):
 def test_a_placeholder_transform_says_nothing_about_the_ground(tmp_path, caplog):
     opened(write(tmp_path / "a.tif", noise((1, 120, 30)), crs="EPSG:4326", transform=Affine.translation(2, 3)))
     assert not caplog.text
+
+
+@pytest.mark.parametrize("place", ["", "map info = {UTM,1,1,500000,5000000,30,30,33,North,WGS-84}\n"])
+def test_the_fields_of_an_envi_header_are_kept_or_named(place, tmp_path, caplog):
+    noise((3, 8, 9), "<i2").tofile(tmp_path / "a.bsq")
+    (tmp_path / "a.hdr").write_text(
+        f"ENVI\nsamples = 9\nlines = 8\nbands = 3\ndata type = 2\ninterleave = bsq\nbyte order = 0\n{place}"
+        "fwhm = {7.25,\n 8, 9}\nbbl = {1,0,1}\ndefault bands = {3,2,1}\nreflectance scale factor = 10000\n"
+    )
+    with rasterio.open(copy(tmp_path / "a.hdr", tmp_path / "b.tif")) as file:
+        assert [(file.tags(band)["fwhm"], file.tags(band)["bbl"]) for band in (1, 2)] == [("7.25", "1"), ("8", "0")]
+        assert {"default_bands": "{3,2,1}", "reflectance_scale_factor": "10000"}.items() <= file.tags().items()
+    assert "cannot hold" not in caplog.text
+    copy(tmp_path / "a.bsq", tmp_path / "c.ome.zarr")
+    assert "ENVI fields (fwhm; bbl; default bands; reflectance scale factor)" in caplog.text

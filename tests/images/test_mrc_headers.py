@@ -6,7 +6,8 @@ import mrcfile
 import numpy as np
 import pytest
 
-from anisotile.errors import InputError
+from anisotile.cli import main
+from anisotile.errors import ConfigError, InputError
 from tests.images.copying import assert_reads_as, copy, noise, opened, save
 
 STAMP = (152, "i", 1146047817)
@@ -107,3 +108,19 @@ def test_tilt_angles_in_an_extended_header_of_no_stated_type_are_kept(tmp_path):
 def test_two_pixels_to_a_byte_are_refused(tmp_path):
     with pytest.raises(InputError, match="4-bit"):
         opened(write(tmp_path / "a.mrc", noise((3, 8, 9), "int8"), STAMP, (156, "i", 16)))
+
+
+@pytest.mark.parametrize("name", ["stack.mrcs", "volume.mrc"])
+def test_mrcs_is_a_stack_of_images_whatever_the_header_says(name, tmp_path):
+    array = noise((5, 12, 14), "float32")
+    source = write(tmp_path / name, array)
+    assert opened(source).info.axes == ("QYX" if name.endswith("s") else "ZYX")
+    output = copy(source, tmp_path / "out.mrcs")
+    assert mrcfile.validate(output)
+    assert main(["verify", str(output)]) == 0
+    with mrcfile.open(output) as file:
+        assert file.is_image_stack()
+        assert (file.header.mz, file.voxel_size.item()) == (1, (2, 2, 2))
+        np.testing.assert_array_equal(file.data, array)
+    with pytest.raises(ConfigError, match="holds a stack of planes"):
+        copy(write(tmp_path / "volumes.mrc", np.stack([array] * 2)), tmp_path / "other.mrcs")

@@ -1,6 +1,7 @@
 """Small files in the microscopes' formats. The tests check them with each format's own library."""
 
 import json
+import re
 import struct
 import zlib
 
@@ -23,6 +24,14 @@ def write_czi(path, tiles, compression="uncompressed:", xml=None, **metadata):
             builder.set_xml(f"<ImageDocument><Metadata>{xml}</Metadata></ImageDocument>")
             builder.commit()
     return path
+
+
+def resize_subblocks(path, axis, before, size, stored):
+    """Give a CZI file's subblocks of one size along an axis another, in their own headers and in the directory."""
+    entry = re.compile(
+        rb"(%b\0\0\0.{4})%b(.{4}).{4}" % (axis.encode(), re.escape(struct.pack("<i", before))), re.DOTALL
+    )
+    path.write_bytes(entry.sub(lambda old: struct.pack("<8si4si", old[1], size, old[2], stored), path.read_bytes()))
 
 
 def _variant(name, value):
@@ -142,7 +151,7 @@ LIF_AXES = {
 }
 
 
-def lif_image(name, array, axes, padding=0):
+def lif_image(name, array, axes, padding=0, stage=""):
     """An element and its block. S is blue, green and red, and `padding` is in pixels after each row."""
     stored = np.pad(array, [(0, padding * (letter == "X")) for letter in axes], constant_values=7)
     strides, sizes = dict(zip(axes, stored.strides, strict=True)), dict(zip(axes, array.shape, strict=True))
@@ -163,7 +172,8 @@ def lif_image(name, array, axes, padding=0):
     tiles = "".join(f'<Tile PosX="{m * 1e-4}" PosY="0.002"/>' for m in range(sizes.get("M", 0)))
     return (
         f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>{channels}</Channels>'
-        f'<Dimensions>{dimensions}</Dimensions></ImageDescription><Attachment Name="TileScanInfo">{tiles}</Attachment>'
+        f"<Dimensions>{dimensions}</Dimensions></ImageDescription>"
+        f'<Attachment Name="TileScanInfo" {stage}>{tiles}</Attachment>'
         f'</Image></Data><Memory Size="{stored.nbytes}" MemoryBlockID="BLOCK"/></Element>'
     ), stored.tobytes()
 
@@ -244,8 +254,8 @@ def write_bdv(path, array, views, times=None, partitions=False, data_type=None):
     return path
 
 
-def write_ndtiff(folder, planes, per_file=1000):
-    """Each plane is (its axes, its pixels)."""
+def write_ndtiff(folder, planes, per_file=1000, channels=()):
+    """Each plane is (its axes, its pixels). `channels` has the names for an index that only numbers them."""
     folder.mkdir(parents=True)
     index = b""
     for number in range(-(-len(planes) // per_file)):
@@ -256,6 +266,7 @@ def write_ndtiff(folder, planes, per_file=1000):
         with open(folder / name, "ab") as stream:
             for (axes, pixels), (offset, _) in zip(own, places, strict=True):
                 notes = {"PixelSizeUm": 0.65, "ElapsedTime-ms": 250 * axes.get("time", 0)}
+                notes |= {"Channel": channels[axes["channel"]]} if channels else {}
                 notes = json.dumps(notes | {"ZPosition_um_Intended": 30 + 2 * axes.get("z", 0)}).encode()
                 for text in (json.dumps(axes), name):
                     index += struct.pack("<I", len(text)) + text.encode()

@@ -68,6 +68,47 @@ def test_a_gap_does_not_darken_the_tiles_beside_it(tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "b.npy"), pixels(path))
 
 
+@pytest.mark.parametrize(
+    ("dtype", "samples", "channel", "gap"),
+    [
+        ("u1", (3,), "", 255),
+        ("u2", (3,), "<ComponentBitCount>12</ComponentBitCount>", 4095),
+        ("u2", (), "<ContrastMethod>Brightfield</ContrastMethod>", 65535),
+        ("u1", (3,), "<ContrastMethod>Fluorescence</ContrastMethod>", 0),
+    ],
+)
+def test_the_gaps_of_a_bright_field_mosaic_are_white(dtype, samples, channel, gap, tmp_path):
+    tiles = [(np.full((16, 16, *samples), 200, dtype), {"location": corner}) for corner in ((-16, 0), (0, 16))]
+    channels = f"<Channels><Channel>{channel}</Channel></Channels>"
+    xml = f"<Information><Image><Dimensions>{channels}</Dimensions></Image></Information>"
+    path = build.write_czi(tmp_path / "a.czi", tiles, xml=xml)
+    expected = np.full((32, 32, *samples), gap, dtype)
+    expected[:16, :16] = expected[16:, 16:] = 200
+    assert_reads_as(opened(path), expected)
+    anisotile.run(path, tmp_path / "b.npy", {"method": "heat", "schedule": {"iterations": 5}})
+    np.testing.assert_array_equal(np.load(tmp_path / "b.npy"), expected)
+
+
+@pytest.mark.parametrize("axis", "TZ")
+def test_a_czi_subblock_of_many_planes_is_refused(axis, tmp_path):
+    path = build.write_czi(tmp_path / "a.czi", [(noise((20, 50)), {"plane": {axis: 0}})])
+    build.resize_subblocks(path, "Y", 20, 1, 1)
+    build.resize_subblocks(path, axis, 1, 20, 20)
+    with pytest.raises(InputError, match=f"many planes along {axis}"):
+        opened(path)
+
+
+@pytest.mark.parametrize(("side", "channel", "named"), [(160, 0, True), (8, 0, True), (160, 1, True), (8, 1, False)])
+def test_czi_pixels_of_another_size_are_named_unless_they_are_a_pyramid(side, channel, named, tmp_path, caplog):
+    widefield = noise((32, 32))
+    other = (noise((side, side)), {"plane": {"C": channel}, "location": (0, 0)})
+    path = build.write_czi(tmp_path / "a.czi", [other, (widefield, {"plane": {"C": 1}})])
+    for axis in "XY":
+        build.resize_subblocks(path, axis, side, 32, side)
+    assert_reads_as(opened(path), widefield)
+    assert (f"are left out: {channel}." in caplog.text) == named
+
+
 def test_czi_colour_is_put_in_order_and_channels_of_another_type_are_a_series(tmp_path):
     bgr, grey = noise((20, 30, 3), "u1"), noise((20, 30))
     tiles = [(bgr, {"plane": {"C": 0, "Z": 3}}), (grey, {"plane": {"C": 1, "Z": 3}})]
@@ -192,6 +233,15 @@ def test_lif_images_and_tiles_are_series(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(
+    ("stage", "x", "y"),
+    [('FlipX="1"', -100, 2000), ('FlipY="1" SwapXY="0"', 100, -2000), ('FlipY="1" SwapXY="1"', 2000, -100)],
+)
+def test_a_lif_tile_lies_along_the_axes_of_the_image(stage, x, y, tmp_path):
+    path = build.write_lif(tmp_path / "a.lif", build.lif_image("scan", noise((2, 10, 11)), "MYX", stage=stage))
+    assert opened(path, series=1).meta.origin == {"X": x, "Y": y}
+
+
+@pytest.mark.parametrize(
     "filters", [{}, {"compression": "gzip"}, {"compression": "gzip", "shuffle": True}, dict(hdf5plugin.LZ4())], ids=str
 )
 def test_ims_is_cropped_to_its_image(filters, tmp_path):
@@ -256,6 +306,13 @@ def test_ndtiff_positions_are_series(tmp_path):
     assert (image.meta.time_step, image.meta.bits, image.meta.origin) == (0.25, 12, {"Z": 26})
     assert image.meta.channels == (ChannelDisplay("GFP"), ChannelDisplay("DAPI", "0000FF", (3, 80)))
     assert len(image.parts()) == 4
+
+
+def test_ndtiff_channels_that_the_index_only_numbers_have_their_names(tmp_path):
+    found = [({"channel": number}, noise((10, 13))) for number in (2, 0)]
+    folder = build.write_ndtiff(tmp_path / "a", found, channels=("DAPI", "unused", "Cy5"))
+    (folder / "display_settings.txt").write_text('{"Cy5": {"Color": 16711680}}')
+    assert opened(folder).meta.channels == (ChannelDisplay("DAPI"), ChannelDisplay("Cy5", "FF0000"))
 
 
 def test_ndtiff_in_colour_from_an_acquisition_that_was_killed(tmp_path):

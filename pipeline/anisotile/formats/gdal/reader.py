@@ -14,6 +14,7 @@ from anisotile.formats.base.extras import import_rasterio
 from anisotile.formats.base.reader import Reader, Request
 from anisotile.formats.gdal.classes import named_classes
 from anisotile.formats.gdal.datasets import Datasets
+from anisotile.formats.gdal.envi_fields import keep_envi_fields
 from anisotile.formats.geotiff.crs import from_definition
 from anisotile.images.base import Region
 from anisotile.images.georeference import ControlPoint, GdalItem, Georeference
@@ -117,6 +118,7 @@ class GdalReader(Reader):
             self._describe(dataset, axes)
             if self.placed or any(dataset.descriptions) or set(dataset.scales) != {1} or any(dataset.offsets):
                 geotiff.set_georeference(self.meta, _georeference(dataset), dataset.count)
+            keep_envi_fields(dataset, self.meta)
             self.sources = [path for path in dataset.files if not path.startswith("/vsi")]
         if given and not given.opaque:
             self.sources = list(dict.fromkeys([self.file.path, *filter(os.path.exists, self.sources)]))

@@ -1,6 +1,7 @@
 """Zeiss's CZI, through pylibCZIrw, which lays a mosaic's tiles into one image."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.errors import InputError
+from anisotile.errors import InputError, Notice
 from anisotile.formats.base.backed import fill_in_blocks
 from anisotile.formats.base.diagnosis import Unsupported, parsing_with
 from anisotile.formats.base.reader import Request
@@ -19,6 +20,7 @@ from anisotile.formats.microscopy.pieces import PieceReader, Sizes, micrometres,
 from anisotile.images.base import Region
 from anisotile.images.grid import Index, ReadTarget
 from anisotile.images.metadata import ChannelDisplay
+from anisotile.images.series import few
 from anisotile.storage.location import Damage
 
 #: The type of a sample, and how many a pixel has.
@@ -76,8 +78,8 @@ class CziDocument:
     """An open file. libCZI reads by offset and releases the GIL, so threads share it."""
 
     def __init__(self, czi: Any, path: str) -> None:
-        self.reader = czi.CziReader(path)
-        self.scenes = _scenes(self.reader)
+        self.reader = _open(czi, path)
+        self.scenes, self.left_out = _scenes(self.reader)
         text = self.reader.raw_metadata
         self.xml = ElementTree.fromstring(text) if text.strip() else Element("ImageDocument")
         found = self.xml.iterfind("Metadata/Information/Image/Dimensions/S/Scenes/Scene")
@@ -97,11 +99,28 @@ class CziDocument:
         return "_".join([*words.values(), *[scene.pixel_type] * typed])
 
 
-def _scenes(reader: Any) -> list[Scene]:
+def _open(czi: Any, path: str) -> Any:
+    """libCZI gives only the first plane of a subblock that has several, and tells of the others only when strict."""
+    try:
+        return czi.CziReader(path, reader_options=czi.ReaderOptions(lax_subblock_coordinate_checks=False))
+    except RuntimeError as error:
+        if found := re.search(r"dimension '([^M])' is expected to be 1", str(error)):
+            raise Unsupported(f"subblocks that each hold many planes along {found[1]}, as line scans do") from None
+    return czi.CziReader(path)
+
+
+def _scenes(reader: Any) -> tuple[list[Scene], list[int]]:
+    """The images, and the channels with pixels of another size than the file's that are no level of a pyramid."""
     found: dict[tuple[Any, ...], Scene] = {}
+    full, coarser, finer = set[int](), set[int](), set[int]()
 
     def add(_: int, block: Any) -> bool:
         at, box, kind = block.coordinate.to_dict(), block.logicalRect, block.pixelType.name
+        stored = block.physicalSize
+        if (stored.w, stored.h) != (box.w, box.h):
+            (finer if stored.w > box.w else coarser).add(at.get("C", 0))
+            return True
+        full.add(at.get("C", 0))
         key = (*(at.get(axis, -1) for axis in SERIES_AXES), kind)
         if key not in found:
             found[key] = Scene({axis: at[axis] for axis in SERIES_AXES if axis in at}, kind)
@@ -110,10 +129,11 @@ def _scenes(reader: Any) -> list[Scene]:
         found[key].codecs.add(block.compressionModeRaw)
         return True
 
-    reader.enumerate_subblocks_subset(add, only_layer0=True)
+    reader.enumerate_subblocks(add)
     for scene in found.values():
         scene.measure()
-    return [found[key] for key in sorted(found, key=lambda key: (key[:-1], found[key].indices[2][0]))]
+    order = sorted(found, key=lambda key: (key[:-1], found[key].indices[2][0]))
+    return [found[key] for key in order], sorted(finer | (coarser - full))
 
 
 class CziReader(PieceReader):
@@ -127,8 +147,16 @@ class CziReader(PieceReader):
             raise InputError(f"{self.name} is a CZI file, which can only be read from a disk. Download it first.")
         self.document = document = self.once("czi", lambda: CziDocument(czi, self.file.path))
         if not document.scenes:
-            raise InputError(f"{self.name} holds no pixels at full resolution. Export it again from ZEN.")
+            raise InputError(f"{self.name} holds no pixels of the size that it declares. Export it again from ZEN.")
         self.scene = scene = document.scenes[self.choose_series(document.names, details=document.details)]
+        if document.left_out:
+            self.notices.append(
+                Notice(
+                    "unreadable-channels",
+                    f"These channels of {self.name} have finer or coarser pixels than the rest, as a PALM image does, "
+                    f"and those are left out: {few(list(map(str, document.left_out)))}. Export them from ZEN as TIFF.",
+                )
+            )
         if scene.pixel_type not in PIXEL_TYPES:
             raise Unsupported(f"the pixel type {scene.pixel_type}")
         for codec in scene.codecs - CODECS:
@@ -166,6 +194,11 @@ class CziReader(PieceReader):
             return self._compose(scene, self._plane_at(index), box)[..., samples]
 
         fill_in_blocks(read, targets, self.tile, self.block)
+        if self.info.has_mask and self.bright_field[index[2]]:
+            for result, region in targets:
+                gaps = np.ones((*result.shape[:2], 1), bool)
+                self.mask_piece(index, gaps, region)
+                np.copyto(result, 2 ** (self.meta.bits or 8 * result.itemsize) - 1, where=gaps)
 
     def mask_piece(self, index: Index, mask: NDArray[np.bool_], region: Region) -> None:
         corner = (self.scene.top + region[0].start, self.scene.left + region[1].start)
@@ -192,6 +225,8 @@ class CziReader(PieceReader):
         pairs = [(_item(acquired, c), _item(shown, c)) for c in scene.indices[2]]
         top = np.iinfo(self.info.dtype).max if self.info.dtype.kind == "u" else None
         self.set_channels([_display(*pair, top) for pair in pairs], [_wavelength(own) for own, _ in pairs])
+        #: For each channel, whether the gaps of a mosaic are white, like an empty slide.
+        self.bright_field = [bool(top) and _is_bright_field(own, bool(self.meta.rgb)) for own, _ in pairs]
         common = xml.findtext(f"{image}/ComponentBitCount")
         self.set_bits(max(number(own.findtext("ComponentBitCount") or common) or 64 for own, _ in pairs))
         self.meta.has_pyramid = bool(number(xml.findtext(f"{image}/Dimensions/S//PyramidLayersCount")))
@@ -221,6 +256,13 @@ def _display(acquired: Element, shown: Element, top: int | None) -> ChannelDispl
     low, high = shown.findtext("Low"), shown.findtext("High")
     limits = window(low or 0, high or 1, top) if top and (low or high) else None
     return ChannelDisplay(acquired.get("Name") or shown.get("Name") or None, colour, limits)
+
+
+def _is_bright_field(channel: Element, colour: bool) -> bool:
+    """Colour is, unless the file says otherwise."""
+    if method := channel.findtext("ContrastMethod"):
+        return method == "Brightfield" or (colour and not re.search("Fluorescence|Darkfield|Polarized", method))
+    return colour and channel.findtext("IlluminationType") != "Epifluorescence"
 
 
 def _wavelength(channel: Element) -> float | None:

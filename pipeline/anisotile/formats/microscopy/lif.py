@@ -173,13 +173,13 @@ class LifReader(PieceReader):
 
     def _read_calibration(self, tile: int) -> None:
         steps, origin, seconds = {}, {}, None
-        tiles = self.image.xml_element.findall("Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+        position = _tile_position(self.image.xml_element, tile)
         for label in self.dimensions:
             start, step, unit = self._scan(label)
             if label == "T":
                 seconds = convert(step, unit, "second")
             elif label in ("Z", "Y", "X") and unit in LENGTHS:
-                stage = micrometres(tiles[tile].get(f"Pos{label}")) if tile < len(tiles) and label != "Z" else None
+                stage = position.get(label)
                 steps[label] = micrometres(step, unit)
                 origin[label] = round(convert(start, unit, "micrometer") if stage is None else stage, 9)
         self.calibrate(steps, origin, seconds)
@@ -194,6 +194,16 @@ class LifReader(PieceReader):
             self.meta.bands = True
         elif not self.meta.rgb:
             self.meta.channels = tuple(_displays(self.image.xml_element, self.channels))
+
+
+def _tile_position(image: Element, tile: int) -> dict[str, float]:
+    """In micrometres along the image's axes. As in Bio-Formats, the stage's are swapped and then flipped."""
+    scan = image.find("Data/Image/Attachment[@Name='TileScanInfo']")
+    if scan is None or tile >= len(tiles := scan.findall("Tile")):
+        return {}
+    stage = [micrometres(tiles[tile].get(f"Pos{axis}")) for axis in ("YX" if scan.get("SwapXY") == "1" else "XY")]
+    found = ((axis, value) for axis, value in zip("XY", stage, strict=True) if value is not None)
+    return {axis: 0 - value if scan.get(f"Flip{axis}") == "1" else value for axis, value in found}
 
 
 def _displays(image: Element, channels: list[Element]) -> list[ChannelDisplay]:

@@ -15,7 +15,7 @@ from anisotile.formats.mrc import headers
 from anisotile.formats.mrc.headers import HEADER_DTYPE
 from anisotile.images.base import Image, ImageInfo, Region
 from anisotile.images.metadata import LENGTHS, convert
-from anisotile.storage.location import Damage, Location
+from anisotile.storage.location import Damage, Location, suffix_among
 
 MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16"}
 OTHER_MODES = {3: "complex64", 4: "complex64"}
@@ -53,6 +53,9 @@ class MrcReader(RawReader):
         dtype = np.dtype("uint8" if unsigned else (MODES | OTHER_MODES)[mode]).newbyteorder(order)
         sections, depth, group = int(header["nz"]), int(header["mz"]), int(header["ispg"])
         shape, axes = [sections, int(header["ny"]), int(header["nx"])], "QYX" if group == IMAGES else "ZYX"
+        if suffix_among(self.file.without(".gz").path, [".mrcs"]) and group < VOLUMES:
+            # The suffix is what makes it a stack of images for RELION, and many programs leave the header at a volume.
+            group, axes = IMAGES, "QYX"
         if group >= VOLUMES and depth > 0 and sections % depth == 0:
             shape, axes = [sections // depth, depth, *shape[1:]], "QZYX"
         elif sections == 1 and group == IMAGES:
@@ -96,15 +99,17 @@ def _statistics(stream: BinaryIO, dtype: np.dtype[Any]) -> tuple[float, float, f
 
 
 class MrcWriter(SingleFileWriter):
-    suffixes = (".mrc",)
+    suffixes = (".mrc", ".mrcs")
     dtypes = tuple(MODES.values())
 
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         super().__init__(path, source, region, options)
         self.keeps = ("mrc", "pixel size", "position") if self.meta.unit in LENGTHS else ("mrc",)
-        holds = "a volume, a stack of planes or a stack of volumes, with one channel"
+        holds = "a stack of planes" if self.suffix == ".mrcs" else "a volume, a stack of planes or a stack of volumes"
+        holds += ", with one channel"
         self.order = self.axes_in_order("TQZYX", holds)
-        if sum(n > 1 for a, n in zip(self.info.axes, self.info.shape, strict=True) if a in "TQ") > 1:
+        stacking = "TQZ" if self.suffix == ".mrcs" else "TQ"
+        if sum(n > 1 for a, n in zip(self.info.axes, self.info.shape, strict=True) if a in stacking) > 1:
             raise self.wrong_shape(holds)
 
     def choose_dtype(self, source: ImageInfo) -> np.dtype[Any]:
@@ -136,7 +141,7 @@ class MrcWriter(SingleFileWriter):
         header = headers.from_bytes(before)
         directions = headers.directions(header)
         depth, stacked = info.length("Z"), info.length("T") * info.length("Q")
-        if "Z" not in info.axes or (depth == 1 and stacked > 1):
+        if "Z" not in info.axes or (depth == 1 and stacked > 1) or self.suffix == ".mrcs":
             header["ispg"] = IMAGES
         elif stacked > 1 or not VOLUME <= header["ispg"] < VOLUMES:
             header["ispg"] = VOLUMES if stacked > 1 else VOLUME
@@ -158,8 +163,8 @@ class MrcWriter(SingleFileWriter):
             # The cell of a crystal is not the extent of its map.
             if not VOLUME < header["ispg"] < VOLUMES:
                 size = convert(meta.scale.get(letter, 0.0), unit, "angstrom") if unit else 0.0
-                header[f"m{direction}"] = info.length(letter)
-                header["cella"][direction] = size * info.length(letter)
+                count = 1 if letter == "Z" and self.suffix == ".mrcs" else info.length(letter)
+                header[f"m{direction}"], header["cella"][direction] = count, size * count
             if not by_start:
                 position = convert(meta.origin.get(letter, 0.0), unit, "angstrom")
                 header["origin"][direction] = position and headers.origin_sign(header) * position
@@ -178,6 +183,6 @@ FORMAT = Format(
     MrcReader,
     _guess_can_open,
     writers=dict.fromkeys(MrcWriter.suffixes, MrcWriter),
-    other_suffixes=(".mrcs", ".rec", ".st", ".ali"),
+    other_suffixes=(".rec", ".st", ".ali"),
     reads_gzip=True,
 )

@@ -179,8 +179,20 @@ class NdtiffReader(PieceReader):
         origin = {a: _first(notes, *_stage(a)) for a in "ZYX"}
         self.calibrate({"Z": depth, "Y": size, "X": size}, origin, milliseconds and milliseconds / 1000)
         displays = document.displays()
-        self.set_channels([_display(name, displays.get(str(name))) for name in self.position.values[1]])
+        channels = (self._channel_name(index, notes.get("ChNames")) for index in range(len(self.position.values[1])))
+        self.set_channels([_display(name, displays.get(str(name))) for name in channels])
         self.meta.extras["instrument"] = "vendor-specific metadata"
+
+    def _channel_name(self, index: int, listed: Any) -> Any:
+        """Where the index only numbers the channels, their planes' metadata or the summary's list has the names."""
+        value = self.position.values[1][index]
+        if isinstance(value, str):
+            return value
+        entry = next(entry for at, entry in self.position.planes.items() if at[1] == index)
+        name = self.document.notes(entry).get("Channel")
+        if not name and isinstance(listed, list) and 0 <= (value or 0) < len(listed):
+            name = listed[value or 0]
+        return name if name and name != "Default" else value
 
     def parts(self) -> list[str]:
         return [file.path for file in (self.document.index, *self.document.files.values())]

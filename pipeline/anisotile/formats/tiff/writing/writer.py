@@ -150,7 +150,7 @@ class TiffWriter(SingleFileWriter):
             # Given this tag, ImageJ forgets that further planes follow the first.
             "orientation": not self.design.one_page,
         }
-        always = ("georeferencing", "scale and offset", "nodata value", "ICC profile")
+        always = ("georeferencing", "scale and offset", "envi", "nodata value", "ICC profile")
         return always + tuple(what for what, yes in kept.items() if yes)
 
     def grid(self, number: int) -> SegmentGrid:
