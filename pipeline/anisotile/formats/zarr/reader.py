@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from anisotile.errors import InputError
+from anisotile.errors import InputError, Notice
 from anisotile.formats.base.reader import Reader, Request, distinct_axes
 from anisotile.formats.chunks.array import ZarrArray
 from anisotile.formats.dataset import description, notes
@@ -12,7 +12,7 @@ from anisotile.formats.dataset.model import LoneArray, Variable
 from anisotile.formats.zarr.dataset import ZarrDataset, as_variable, listed
 from anisotile.formats.zarr.nodes import Node, child_of, find_node
 from anisotile.formats.zarr.ome import labels, multiscales
-from anisotile.formats.zarr.ome.groups import image_paths
+from anisotile.formats.zarr.ome.groups import list_members
 from anisotile.formats.zarr.sparse import AbsentChunks
 from anisotile.images.base import Image, Region
 from anisotile.images.cf.conventions import meant_type
@@ -95,13 +95,21 @@ class ZarrReader(Reader):
 
     def _choose_image(self, root: Node) -> str:
         """The path of the chosen image of a plate, a well or a bioformats2raw store."""
-        paths, acquisitions = self.once("members", lambda: image_paths(root, self.name))
+        members = self.once("members", lambda: list_members(root, self.name))
+        paths = self.once("paths", lambda: list(members.images))
         # Our own series are stored under numbers, and keep their names in the record.
         names = (self.container_record or {}).get("members")
-        named = isinstance(names, list) and len(names) == len(paths) and not acquisitions
+        named = isinstance(names, list) and len(names) == len(paths) and not members.images[paths[0]]
         number = self.choose_series(self.once("names", lambda: list(map(str, names if names and named else paths))))
-        if acquisitions:
-            self.meta.native["acquisition"] = acquisitions[number]
+        if acquisition := members.images[paths[number]]:
+            self.meta.native["acquisition"] = acquisition
+        if members.absent:
+            self.meta.native["absent"] = members.absent
+        if members.absent and number == 0:
+            text = (
+                f"{self.name} lists wells or images that it does not hold, as after an acquisition that stopped early"
+            )
+            self.notices.append(Notice("absent-images", f"{text}. They are left out: {few(members.absent)}."))
         return paths[number]
 
     def _find_attached(self, image: Node, levels: Sequence[str]) -> None:

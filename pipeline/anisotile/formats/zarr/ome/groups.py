@@ -1,6 +1,6 @@
 """The groups of an OME-Zarr: the images that they list, and their attributes as each version lays them out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from anisotile.errors import InputError
 from anisotile.formats.chunks.levels import store_document
@@ -14,28 +14,63 @@ _VERSIONED = ("plate", "well", "image-label", "multiscales")
 _OME_KEYS = (*_VERSIONED, "omero", "labels", "series", "bioformats2raw.layout")
 
 
-def image_paths(root: Node, name: str) -> tuple[list[str], list[str]]:
-    """Of the images in a plate, a well or a bioformats2raw store; and for fields, words for their acquisitions."""
+class Members(NamedTuple):
+    """The images in a plate, a well or a bioformats2raw store."""
 
-    def fields(path: str) -> dict[str, str]:
-        listed = (child_of(root, path) if path else root).ome["well"]["images"]
-        return {f"{path}/{one['path']}".lstrip("/"): f"acquisition {one.get('acquisition')}" for one in listed}
+    #: By its path, words for the acquisition of each field. Other images have None.
+    images: dict[str, str | None]
+    #: The paths of the wells and images that are listed, but were never written.
+    absent: list[str]
 
-    found: dict[str, str] = {}
+
+def list_members(root: Node, name: str) -> Members:
+    def fields(path: str) -> Members:
+        if not _may_be_absent(root, path):
+            well = child_of(root, path) if path else root
+        elif (node := find_node(root.folder / path)) and "well" in node.ome:
+            well = node
+        else:
+            return Members({}, [path])
+        listed = well.ome["well"]["images"]
+        return _written(
+            root, {f"{path}/{f['path']}".lstrip("/"): f"acquisition {f.get('acquisition')}" for f in listed}
+        )
+
+    found = Members({}, [])
     if "plate" in root.ome or "well" in root.ome:
         wells = [well["path"] for well in root.ome["plate"]["wells"]] if "plate" in root.ome else [""]
         for own in in_order(fields, wells, root.folder.threads(0)):
-            found |= own
-        paths = list(found)
+            found.images.update(own.images)
+            found.absent.extend(own.absent)
+    elif (index := find_node(root.folder / "OME")) and index.ome.get("series"):
+        found = _written(root, dict.fromkeys(index.ome["series"]))
     else:
-        index = find_node(root.folder / "OME")
-        paths = list(index.ome.get("series", ())) if index else []
-        if not paths:
-            while find_node(root.folder / str(len(paths))):
-                paths.append(str(len(paths)))
-    if not paths:
+        while find_node(root.folder / str(len(found.images))):
+            found.images[str(len(found.images))] = None
+    if found.absent and not found.images:
+        raise Damage(f"its part {found.absent[0]!r} is missing")
+    if not found.images:
         raise InputError(f"{name} is a zarr group with no image directly in it. Give the path of an array.")
-    return paths, list(found.values())
+    return found
+
+
+def _may_be_absent(root: Node, path: str) -> bool:
+    """In one of our own outputs a missing group is damage, and so is a path that leads anywhere but down."""
+    return RECORD not in root.attributes and not {"", ".", ".."} & set(path.split("/"))
+
+
+def _written(root: Node, listed: dict[str, str | None]) -> Members:
+    def is_absent(path: str) -> bool:
+        if not _may_be_absent(root, path):
+            return False
+        node = find_node(root.folder / path)
+        return node is None or (node.array is None and "multiscales" not in node.ome)
+
+    # An acquisition that stopped early lacks its last images. Asking a server for each of the others would be slow.
+    if not listed or (root.folder.remote and not is_absent(next(reversed(listed)))):
+        return Members(listed, [])
+    absent = list(filter(is_absent, listed))
+    return Members({path: words for path, words in listed.items() if path not in absent}, absent)
 
 
 def split_attributes(group: Node) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -42,7 +42,8 @@ class NgffContainer(Container):
         if self.of_fields:
             with reading(source.request.name):
                 _check_paths([first.series.names[number] for number in self.numbers])
-        self.is_whole = self.numbers == tuple(range(len(first.series)))
+        lacks_some = first.meta is not None and "absent" in first.meta.native
+        self.is_whole = self.numbers == tuple(range(len(first.series))) and not lacks_some
 
     def writer(self, image: FileImage, region: Region, options: Write) -> Writer:
         writer = NgffWriter(self.path, image, region, options)
@@ -101,9 +102,12 @@ class NgffContainer(Container):
     def _store_wells(self, source: Node, root: Location, plate: dict[str, Any], names: list[str]) -> dict[str, Any]:
         """Store the wells that have a field here, and their rows. Returns the plate's metadata for just those."""
         chosen = set(names)
+        folders = {name.rsplit("/", depth)[0] for name in names for depth in range(1, name.count("/") + 1)}
 
         def store(well: dict[str, Any]) -> bool:
             path = well["path"]
+            if path not in folders:
+                return False
             with reading(self.source.request.name):
                 ome, others = split_attributes(child_of(source, path))
             fields = [one["path"] for one in ome["well"]["images"] if f"{path}/{one['path']}" in chosen]
