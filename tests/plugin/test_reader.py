@@ -18,6 +18,7 @@ from anisotile.plugin import overview
 from anisotile.plugin.lazy import LazyArray, Placement
 from anisotile.plugin.reader import get_reader
 from tests.plugin.conftest import import_or_skip
+from tests.series.plates import field, plate
 
 components = import_or_skip("napari.components")
 npe2 = import_or_skip("npe2")
@@ -33,6 +34,18 @@ def test_the_manifest_offers_every_suffix():
     suffixes = [suffix for kind in registry.FORMATS for suffix in kind.suffixes]
     missing = {suffix for suffix in suffixes if not any(fnmatch(suffix, one) for one in patterns.filename_patterns)}
     assert missing <= {".oir", ".oib", ".vsi"}
+
+
+@pytest.mark.parametrize("name", ["p.ome.zarr/", "p.ome.zarr/B/3/0", "a.tif?signature=x", "B4.TIF"])
+def test_a_url_of_any_form_opens(name, web, tmp_path):
+    pixels = field(0, (40, 48))
+    plate(tmp_path / "p.ome.zarr", {"B/3/0": pixels})
+    for file in ("a.tif", "B4.TIF"):
+        tifffile.imwrite(tmp_path / file, pixels)
+    web.query = name.partition("?")[2]
+    (layer,) = opened(f"{web.url}/{name}")
+    np.testing.assert_array_equal(layer.data, pixels)
+    assert get_reader(f"{web.url}/table.csv") is None
 
 
 def test_it_declines_what_is_no_image(tmp_path):

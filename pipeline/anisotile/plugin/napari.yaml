@@ -17,7 +17,9 @@ contributions:
         "*.czi", "*.nd2", "*.lif", "*.lof", "*.ims", "*.h5", "*.hdf5", "*.xml", "*.nc", "*.nc4", "*.cdf",
         "*.mrc", "*.mrcs", "*.rec", "*.st", "*.ali", "*.map", "*.gz", "*.npy",
         "*.png", "*.jpg", "*.jpeg", "*.pgm", "*.ppm", "*.pnm", "*.pbm", "*.bmp", "*.gif", "*.webp",
-        "*.vrt", "*.jp2", "*.j2k", "*.img", "*.ntf", "*.hdr", "*.raw", "*.bil", "*.bip", "*.bsq",
+        "*.vrt", "*.jp2", "*.j2k", "*.img", "*.ntf", "*.hdr", "*.raw", "*.bil", "*.bip", "*.bsq", "*.dat", "*.index",
+        # napari matches a URL as it is, and that may have a query, a suffix in capitals, or none.
+        "*://*",
       ]
   widgets:
     - command: anisotile.denoise
