@@ -117,3 +117,18 @@ def test_dask_and_xarray_arrays_have_the_bits_of_numpy(shape, chunks):
     noisy[..., 20:30, 40:45] = np.nan
     lazy = xr.DataArray(da.from_array(noisy, chunks), dims=("z", "y", "x")[-len(shape) :])
     np.testing.assert_array_equal(denoise(lazy).values, denoise(noisy))
+
+
+@pytest.mark.parametrize(
+    ("config", "dtype", "unit"),
+    [
+        ("denoise", "f4", 2.0**110),
+        ("denoise", "f4", 2.0**118),
+        ("speckle", "f4", 2.0**-115),
+        ("speckle", "f8", 2.0**-200),
+    ],
+)
+def test_the_result_does_not_depend_on_the_unit(config, dtype, unit):
+    image = (np.random.default_rng(0).gamma(30, 1 / 30, (64, 64)) * 100).astype(dtype)
+    scaled = diffuse(image * unit, config=config) / unit
+    np.testing.assert_allclose(scaled, diffuse(image, config=config), atol=0.3)

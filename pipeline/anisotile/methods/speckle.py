@@ -31,7 +31,8 @@ def speckle_logarithm(intensities: Floats) -> Floats:
     floor[floor <= 0] = np.nan
     with np.errstate(under="ignore"):
         floor *= DEEPEST_FADE
-    return log_transform(np.maximum(floor, intensities, out=floor), out=floor)
+    least = float(np.finfo(floor.dtype).smallest_normal)
+    return log_transform(np.maximum(floor, intensities, out=floor), floor, least)
 
 
 def ground_level(intensities: Floats) -> Floats:

@@ -29,6 +29,8 @@ from anisotile.methods.joint.frames import Pooling, pooling_for
 from anisotile.methods.noise_level import level_bytes, level_reach, noise_level
 
 _LEVEL, _LOGARITHM, _GROUND = "noise level", "logarithm", "share of ground"
+#: As a part of the greatest float. Values that show noise of this level may be too great for the kernel.
+_GREAT_LEVEL = 2.0**-36
 
 
 class Trained(Method):
@@ -133,6 +135,16 @@ class Trained(Method):
 
     def change(self, values: Floats, level: Floats, tile: Tile, stage: Stage, noise: Description) -> Floats:
         """What diffusion adds to the kept part of values that cover the tile."""
+        if stage.noise[tile.channels[0]].level < _GREAT_LEVEL * float(np.finfo(values.dtype).max):
+            return self._change(values, level, tile, stage, noise)
+        from anisotile.kernels.trained.pyramid import HEADROOM
+
+        # The kernel clips values near the end of their type's range. Scaling by a power of two is exact.
+        noise = noise._replace(gain=noise.gain * HEADROOM)
+        with np.errstate(over="ignore", under="ignore"):
+            return np.nan_to_num(self._change(values * HEADROOM, level * HEADROOM, tile, stage, noise) / HEADROOM)
+
+    def _change(self, values: Floats, level: Floats, tile: Tile, stage: Stage, noise: Description) -> Floats:
         from anisotile.kernels.trained.diffusion import trained_change
 
         levels, frames = self._levels(stage.grid), stage.grid.frames

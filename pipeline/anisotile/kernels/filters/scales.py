@@ -9,7 +9,7 @@ from anisotile.kernels.simd.arithmetic import LN_2, LOG2_E, exp2, floored_log, l
 from anisotile.kernels.simd.jit import kernel
 from anisotile.kernels.simd.vectors import Array
 
-#: `log_transform` takes every value below this for this.
+#: By default, `log_transform` takes every value below this for this.
 LOG_FLOOR = 1e-30
 _OCTAVES_PER_DB = 0.33219280948873625
 
@@ -30,9 +30,9 @@ def _to_decibels(values: Array, floor: float) -> None:
 
 
 @kernel
-def _take_logs(values: Array) -> None:
+def _take_logs(values: Array, floor: float) -> None:
     for i in range(len(values)):
-        values[i] = floored_log(values[i], LOG_FLOOR)
+        values[i] = floored_log(values[i], floor)
 
 
 @kernel
@@ -48,13 +48,13 @@ def exp_transform(values: Array) -> Array:
     return values
 
 
-def log_transform(values: Array, out: Array | None = None) -> Array:
+def log_transform(values: Array, out: Array | None = None, floor: float = LOG_FLOOR) -> Array:
     """The logarithm, which stabilises the variance of speckle. `out` is C-contiguous, and may be `values`."""
     if out is None:
         out = np.array(values, order="C")
     elif out is not values:
         out[...] = values
-    _take_logs(out.reshape(-1))
+    _take_logs(out.reshape(-1), floor)
     return out
 
 
