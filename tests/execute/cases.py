@@ -10,7 +10,7 @@ from anisotile.formats import choose_writer
 from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.methods.base import WEIGHTS, DerivedField, Grid, Method, Stabiliser, Stage
 from anisotile.methods.program import Program
-from anisotile.plan.regions import roi_region
+from anisotile.plan.regions import Roi, roi_region
 from anisotile.resolve.job import Job
 from anisotile.resolve.sampling.planes import WeightMap
 from anisotile.runs.image import ImageRun
@@ -150,7 +150,9 @@ def random_job(seed, smallest_tile=1):
 def random_roi(seed, info):
     rng = np.random.default_rng(seed)
     (y, bottom), (x, right) = (sorted(rng.choice(n + 1, 2, replace=False)) for n in info.spatial_shape[-2:])
-    return (int(y), int(x), int(bottom - y), int(right - x)) if seed % 2 else None
+    ends = {a.lower(): np.sort(rng.choice(info.length(a) + 1, 2, replace=False)) for a in "TZ" if a in info.axes}
+    ranges = tuple((letter, *own.tolist()) for letter, own in ends.items() if seed % 3)
+    return Roi((int(y), int(x), int(bottom - y), int(right - x)) if seed % 2 else None, ranges)
 
 
 def untiled(job, dtype):

@@ -15,6 +15,7 @@ from anisotile.api.files import plan_file
 from anisotile.config import load
 from anisotile.errors import ConfigError, InputError
 from anisotile.formats import open_image
+from anisotile.plan.regions import Roi
 from anisotile.state.workdir import WorkFolder
 from tests.execute.cases import image_of, job_of, noise, run_job, snapshot, untiled
 
@@ -111,7 +112,7 @@ def test_a_finished_output_is_left_alone_unless_something_changed(output, refuse
     assert run_job(small_job(tile=7, execution={"workers": 1}), output)["tiles_computed"] == 0
     assert snapshot(tmp_path) == before
     refused(small_job(steps=(4,)), output, "settings have changed.*--overwrite")
-    refused(small_job(), output, "region has changed", roi=(0, 0, 5, 5))
+    refused(small_job(), output, "region has changed", roi=Roi((0, 0, 5, 5)))
     refused(job_of(image_of(noise((20, 20), seed=1), "YX")), output, "input has changed")
     assert run_job(small_job(), output, overwrite=True)["tiles_computed"] == 1
 
@@ -123,14 +124,14 @@ def test_a_plan_that_cannot_fit_the_memory_is_refused(refused):
 def test_a_volume_too_large_for_one_pass_is_sent_to_a_method_that_fits(tmp_path):
     path = str(tmp_path / "in.zarr")
     zarr.create_array(path, shape=(500, 2048, 2048), chunks=(32, 128, 128), dtype="uint16")
-    settings = {"noise.sigma": 5, "image.axes": "ZYX", "execution.memory": "400MB"}
+    settings = {"noise.sigma": 5, "image.axes": "ZYX", "execution.memory": "370MB"}
     with pytest.raises(ConfigError, match="or use a -tensor preset"):
         plan_file(path, load("denoise", [settings, {"noise.correlation": "none"}]), None)
-    assert plan_file(path, load("denoise-tensor", [settings]), None)["memory_bytes"] <= 4e8
+    assert plan_file(path, load("denoise-tensor", [settings]), None)["memory_bytes"] <= 3.7e8
 
 
 def test_a_region_outside_the_image_is_refused(refused):
-    refused(small_job(), "out.zarr", "20 pixels high", roi=(10, 0, 11, 5))
+    refused(small_job(), "out.zarr", "20 pixels high", roi=Roi((10, 0, 11, 5)))
 
 
 def test_a_place_that_cannot_be_written_is_refused(refused, tmp_path):

@@ -12,7 +12,7 @@ import zarr
 import anisotile
 from anisotile.config.schema import Write
 from anisotile.errors import RunError
-from anisotile.plan.regions import roi_region
+from anisotile.plan.regions import Roi, roi_region
 from anisotile.runs.planning import describe_plan
 from anisotile.state.record import run_record
 from tests.execute.cases import Held, Shuffle, image_of, job_of, noise, random_job, random_roi, run_job, untiled
@@ -50,7 +50,7 @@ def test_a_source_whose_rows_fight_the_tiles_is_copied_once(tmp_path, monkeypatc
     monkeypatch.setattr("anisotile.plan.files._MOST_TILES", 2)
     array = noise((60, 40_000))
     image = Striped(array, replace(image_of(array, "YX").info, chunks=(1, 40_000), has_mask=True, nodata=9))
-    job, roi = job_of(image, (2,), tile=(60, 64), steps_per_pass=1, execution={"workers": 1}), (3, 1000, 50, 2000)
+    job, roi = job_of(image, (2,), tile=(60, 64), steps_per_pass=1, execution={"workers": 1}), Roi((3, 1000, 50, 2000))
     assert describe_plan(job, roi=roi)["copies_input"]
     run_job(job, str(tmp_path / "out.zarr"), roi=roi)
     assert image.decoded <= array.size
@@ -75,7 +75,7 @@ def test_another_type_keeps_nodata_and_alpha(tmp_path):
 
 def test_the_record_holds_no_credentials(tmp_path):
     execution = {"work_dir": "s3://key:secret@bucket/work", "cluster": {"job_script_prologue": ["secret"]}}
-    record = run_record(job_of(image_of(noise((4, 5)), "YX"), execution=execution), (1, 2, 3, 3))
+    record = run_record(job_of(image_of(noise((4, 5)), "YX"), execution=execution), Roi((1, 2, 3, 3)))
     assert "secret" not in json.dumps(record)
     assert (record["format"], record["roi"], record["input"]["shape"]) == (2, [1, 2, 3, 3], [4, 5])
     assert record["versions"]["anisotile"] == anisotile.__version__

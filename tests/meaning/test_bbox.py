@@ -12,7 +12,7 @@ import anisotile
 from anisotile.errors import ConfigError
 from anisotile.formats import open_image
 from anisotile.images.bbox import Bbox
-from anisotile.runs.areas import pixel_roi
+from anisotile.runs.areas import Area, pixel_roi
 from tests.meaning.scenes import HEAT, TRANSFORM, bands, run, write
 
 BOX = (500_100, 3_999_550, 500_500, 3_999_800)
@@ -43,7 +43,7 @@ def test_a_box_takes_the_pixels_that_gdal_says_it_touches(tmp_path_factory, numb
         box = [{"type": "Polygon", "coordinates": [ring]}]
         rows, columns = np.nonzero(geometry_mask(box, dataset.shape, dataset.transform, True, invert=True))
     expected = rows.min(), columns.min(), np.ptp(rows) + 1, np.ptp(columns) + 1
-    assert pixel_roi(open_image(source), Bbox(west, south, east, north)) == expected
+    assert pixel_roi(open_image(source), Area(Bbox(west, south, east, north))).box == expected
 
 
 def test_the_commands_take_a_box_in_degrees(tmp_path, cli):

@@ -6,6 +6,7 @@ import anisotile
 from anisotile.config import load
 from anisotile.formats import open_image
 from anisotile.images.base import ArrayImage, ImageInfo
+from anisotile.plan.regions import Roi
 from anisotile.preview.choice import choose_view
 from anisotile.preview.specimen import photons
 from anisotile.resolve import resolve
@@ -23,7 +24,7 @@ from tests.specimens import scene, with_noise
 def test_its_pixels_are_those_of_a_run(samples, tmp_path, name, plane, index):
     anisotile.run(samples / name, tmp_path / "out.tif")
     image = open_image(str(samples / name))
-    view = choose_view(image, None if name.startswith("landsat") else (20, 30, 40, 50), plane)
+    view = choose_view(image, None if name.startswith("landsat") else Roi((20, 30, 40, 50)), plane)
     y, x, height, width = view.roi
     written = np.atleast_3d(tifffile.imread(tmp_path / "out.tif")[index])[y : y + height, x : x + width]
     np.testing.assert_array_equal(np.nan_to_num(view.result(resolve(image, load("denoise")))), written)
@@ -59,7 +60,7 @@ def test_the_side_view_is_a_section_through_the_run(tmp_path, axes, preset):
     tifffile.imwrite(tmp_path / "in.tif", stack, imagej=True, metadata={"axes": axes})
     anisotile.run(tmp_path / "in.tif", tmp_path / "out.npy", preset)
     image = open_image(str(tmp_path / "in.tif"))
-    side = choose_view(image, (8, 4, 20, 30), {axes[0].lower(): 68}).side_view(5)
+    side = choose_view(image, Roi((8, 4, 20, 30)), {axes[0].lower(): 68}).side_view(5)
     np.testing.assert_array_equal(side.shown(image)[..., 0], stack[6:, 13, 4:34])
     written = np.load(tmp_path / "out.npy")
     np.testing.assert_array_equal(side.result(resolve(image, load(preset)))[..., 0], written[6:, 13, 4:34])

@@ -11,7 +11,7 @@ import rasterio
 import anisotile
 from anisotile.errors import ConfigError
 from anisotile.images.digests import sums
-from anisotile.plan.regions import roi_region
+from anisotile.plan.regions import Roi, roi_region
 from anisotile.runs.planning import describe_plan
 from tests.execute.cases import image_of, job_of, random_job, random_roi, run_job, untiled
 from tests.execute.test_resuming import interrupt, long_job
@@ -98,7 +98,7 @@ def test_an_input_that_is_first_copied_into_tiles_has_its_digest(tmp_path, monke
     monkeypatch.setattr("anisotile.plan.files._MOST_TILES", 2)
     image = image_of(pixels := noise((60, 40_000)), "YX")
     image.info = replace(image.info, chunks=(1, 40_000))
-    job, roi = job_of(image, (2,), tile=(60, 64), steps_per_pass=1, execution={"workers": 1}), (3, 1000, 50, 2000)
+    job, roi = job_of(image, (2,), tile=(60, 64), steps_per_pass=1, execution={"workers": 1}), Roi((3, 1000, 50, 2000))
     assert describe_plan(job, roi=roi)["copies_input"]
     run_job(job, str(tmp_path / "out.zarr"), roi=roi)
     assert record_of(tmp_path / "out.zarr")["input"]["digest"] == reference.digest(pixels[3:53, 1000:3000], "YX")

@@ -153,6 +153,7 @@ def run(
     *,
     roi: Sequence[int] | None = None,
     bbox: Sequence[float] | None = None,
+    ranges: Mapping[str, Any] | str | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
@@ -170,6 +171,9 @@ def run(
         Only this region, in pixels. They are those of the whole run.
     bbox : (west, south, east, north), optional
         Instead of `roi`: only the pixels that this box touches, in the image's CRS.
+    ranges : mapping or str, optional
+        Only these planes and times, as in ``{"z": (100, 140), "t": (0, 5)}`` or ``"z=100:140,t=0:5"``. They count
+        from 0, without the end. A slice or a single index will do too. The pixels are those of the whole run.
     overwrite : bool
         Replace an existing output, once the new one is complete.
     progress : callable, optional
@@ -187,7 +191,7 @@ def run(
 
     if not isinstance(input, str | os.PathLike) or not isinstance(output, str | os.PathLike):
         raise ConfigError("run takes the paths of an input and an output. For an array, use denoise or diffuse.")
-    area = checked_area(roi, bbox)
+    area = checked_area(roi, bbox, ranges)
     summary = run_files(os.fspath(input), os.fspath(output), read_config(config), area, overwrite, progress)
     raise_failures(summary)
     return summary

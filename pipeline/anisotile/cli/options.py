@@ -29,6 +29,8 @@ class SharedFlags:
     """Only this region: `y,x,height,width`. Its pixels are those of the whole run."""
     bbox: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     """Only this part of the map: `west,south,east,north`, in the image's CRS."""
+    range: Annotated[list[str], Parameter(show_default=False, allow_leading_hyphen=True)] = field(default_factory=list)
+    """Only these planes and times, as in `z=100:140,t=0:5`: from 0, and without the end."""
     series: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     """Which of a file's images: a number from 0, a name, several with commas between, or `all`."""
     workers: str | None = None
@@ -53,11 +55,12 @@ class SharedFlags:
         return read_config(self.config, [*self.set, flags, *(Key.at(one, "--compare") for one in compared)])
 
     def region(self) -> "Area | None":
-        if self.roi is None and self.bbox is None:
+        if self.roi is None and self.bbox is None and not self.range:
             return None
         from anisotile.runs.areas import checked_area
 
-        return checked_area(self._roi(), None if self.bbox is None else self._bbox(self.bbox))
+        bbox = None if self.bbox is None else self._bbox(self.bbox)
+        return checked_area(self._roi(), bbox, ",".join(self.range) if self.range else None)
 
     @staticmethod
     def _bbox(text: str) -> list[float]:

@@ -110,6 +110,22 @@ class Georeference:
         scaling = dict.fromkeys(range(bands), self.scaling[0]) if 0 in self.scaling else {}
         return replace(self, scaling=scaling, items=tuple(items))
 
+    @property
+    def described_bands(self) -> int:
+        """How many bands there must be for its scales and items."""
+        samples = (attributes.get("sample", "") for attributes, _ in self.items)
+        return max([*self.scaling, *map(int, filter(str.isdecimal, samples))], default=-1) + 1
+
+    def of_bands(self, bands: list[int]) -> "Georeference":
+        """For an image that has only these."""
+        places = {str(band): str(place) for place, band in enumerate(bands)}
+        items = [item for item in self.items if "sample" not in item[0]]
+        items += [
+            (own | {"sample": places[own["sample"]]}, text) for own, text in self.items if own.get("sample") in places
+        ]
+        scaling = {place: self.scaling[band] for place, band in enumerate(bands) if band in self.scaling}
+        return replace(self, scaling=scaling, items=tuple(items))
+
     def reduced(self, factor: int) -> "Georeference":
         """For a level whose pixels each cover `factor` by `factor` of these."""
         return self._on_grid(0, 0, factor)

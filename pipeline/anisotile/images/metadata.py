@@ -3,12 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from anisotile.images.base import ImageInfo, Region
 from anisotile.images.georeference import Georeference
+
+T = TypeVar("T")
 
 #: By OME-Zarr's name: the size in metres or seconds, then OME-XML's symbol, then other spellings.
 LENGTHS: dict[str, tuple[Any, ...]] = {
@@ -92,6 +95,27 @@ class ChannelDisplay:
     window: tuple[float, float] | None = None
 
 
+class Cut(NamedTuple):
+    """The planes that are kept of an image: its axes but for Y, X and S, their lengths, and the part of each."""
+
+    axes: str
+    shape: tuple[int, ...]
+    region: Region
+
+    def start(self, letter: str) -> int:
+        return int(self.region[self.axes.index(letter)].start) if letter in self.axes else 0
+
+    def length(self, letter: str) -> int:
+        """Before the cut."""
+        return math.prod(n for n, own in zip(self.shape, self.axes, strict=True) if own == letter)
+
+    def kept(self, items: Sequence[T]) -> list[T] | None:
+        """From one item for each plane in the order of the axes. None if they are not as many."""
+        if len(items) != math.prod(self.shape):
+            return None
+        return [items[i] for i in np.arange(len(items)).reshape(self.shape)[self.region].ravel().tolist()]
+
+
 @dataclass
 class Metadata:
     """Calibration, display settings and georeferencing, which a reader fills in and a writer carries over."""
@@ -103,6 +127,8 @@ class Metadata:
     unit: str | None = None
     time_step: float | None = None
     time_unit: str | None = None
+    #: The time of the first frame, in `time_unit`, or in frames where there is no step.
+    time_origin: float = 0.0
     title: str | None = None
     #: The name of its file, without folder and suffix.
     file_stem: str = ""
@@ -139,6 +165,13 @@ class Metadata:
     extras: dict[str, str] = field(default_factory=dict)
     #: The (y, x) of the first pixel in the image that `native` describes.
     corner: tuple[int, int] = (0, 0)
+    #: Which of that image's planes there are, unless all are.
+    cut: Cut | None = None
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether places in the image that `native` describes, such as those of overlays, no longer hold."""
+        return any(self.corner) or self.cut is not None
 
     @property
     def has_bands(self) -> bool:
@@ -162,14 +195,29 @@ class Metadata:
         if scaling or self.geo:
             self.geo = replace(self.geo or Georeference(), scaling=scaling)
 
-    def cropped(self, y: int, x: int) -> "Metadata":
-        """For the window that starts at this pixel."""
-        if not (y or x):
-            return self
-        origin = dict(self.origin)
-        for letter, start in (("Y", y), ("X", x)):
-            origin[letter] = origin.get(letter, 0.0) + start * self.scale.get(letter, 1.0)
-        return replace(self, origin=origin, corner=(y, x), geo=self.geo and self.geo.cropped(y, x))
+    def cropped(self, info: ImageInfo, region: Region) -> "Metadata":
+        """A copy, for a region of the image."""
+        meta, (y, x) = replace(self), (region[info.axes.index(letter)].start for letter in "YX")
+        if y or x:
+            meta = replace(meta._moved({"Y": y, "X": x}), corner=(y, x), geo=self.geo and self.geo.cropped(y, x))
+        planes = [axis for axis, letter in enumerate(info.axes) if letter not in "YXS"]
+        if all(region[axis] == info.whole[axis] for axis in planes):
+            return meta
+        axes, shape, kept = zip(*((info.axes[a], info.shape[a], region[a]) for a in planes), strict=True)
+        cut = meta.cut = Cut("".join(axes), shape, kept)
+        # A position in a unit cannot move by planes of unknown thickness.
+        if cut.start("Z") and ("Z" in self.scale or not self.unit):
+            meta = meta._moved({"Z": cut.start("Z")})
+        meta.time_origin += cut.start("T") * (self.time_step or 1.0)
+        if "dates" in self.native and "T" in cut.axes:
+            meta.native = self.native | {"dates": self.native["dates"][cut.region[cut.axes.index("T")]]}
+        if meta.geo and info.channels == 1 and meta.geo.described_bands > 1:
+            meta.geo = meta.geo.of_bands(cut.kept(range(math.prod(cut.shape))) or [])
+        return meta
+
+    def _moved(self, pixels: dict[str, int]) -> "Metadata":
+        moved = {a: self.origin.get(a, 0.0) + count * self.scale.get(a, 1.0) for a, count in pixels.items()}
+        return replace(self, origin=self.origin | moved)
 
     def set_lengths(self, sizes: dict[str, tuple[Any, str | None]]) -> None:
         """Take the pixel sizes from a (value, unit) for each letter, in the unit of X."""

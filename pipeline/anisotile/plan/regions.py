@@ -2,30 +2,64 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from anisotile.errors import ConfigError
 from anisotile.images.base import ImageInfo, Region
-from anisotile.images.grid import chunk_counts, lazy_product, shape_of
+from anisotile.images.grid import chunk_counts, lazy_product, replaced, shape_of
 
 Shape = tuple[int, ...]
 #: y, x, height, width.
-Roi = tuple[int, int, int, int]
+Box = tuple[int, int, int, int]
+
+
+class Roi(NamedTuple):
+    """A part of an image: a box of each plane, and ranges along Z and T. What is not given is whole."""
+
+    box: Box | None = None
+    #: The letter, "z" or "t", then the start and the stop.
+    ranges: tuple[tuple[str, int, int], ...] = ()
+
+    @classmethod
+    def of_record(cls, record: Mapping[str, Any]) -> "Roi":
+        box, ranges = record.get("roi"), record.get("ranges", {})
+        return cls(box and tuple(box), tuple((letter, *ends) for letter, ends in sorted(ranges.items())))
+
+    def entries(self) -> dict[str, Any]:
+        """Of a run record."""
+        ranges = {letter: [start, stop] for letter, start, stop in self.ranges}
+        return {"roi": self.box and [int(number) for number in self.box]} | ({"ranges": ranges} if ranges else {})
 
 
 def roi_region(info: ImageInfo, roi: Roi | None) -> Region:
-    """The region for (y, x, height, width), with all that is wanted of every other axis."""
-    if roi is None:
-        return info.wanted
-    y, x, height, width = roi
-    rows, columns = info.spatial_shape[-2:]
-    if min(y, x) < 0 or min(height, width) < 1 or y + height > rows or x + width > columns:
+    """With all of every other axis."""
+    box, ranges = roi or Roi()
+    chosen = {_range_axis(info, *one): slice(*one[1:]) for one in ranges}
+    if box:
+        y, x, height, width = box
+        rows, columns = info.spatial_shape[-2:]
+        if min(y, x) < 0 or min(height, width) < 1 or y + height > rows or x + width > columns:
+            raise ConfigError(
+                f"The region {y},{x},{height},{width} does not lie within {info.name}, which is {rows} pixels "
+                f"high and {columns} wide. Give y,x,height,width of a part of it, counting from 0."
+            )
+        chosen |= zip(info.spatial_axes[-2:], (slice(y, y + height), slice(x, x + width)), strict=True)
+    return replaced(info.whole, chosen)
+
+
+def _range_axis(info: ImageInfo, letter: str, start: int, stop: int) -> int:
+    name = letter.upper()
+    if name not in info.axes:
+        renamed = [info.axes.replace(own, name, 1) for own in "QZT" if info.length(own) > 1]
+        remedy = f" If they should be {renamed[0]}, set image.axes to that." if renamed else ""
+        raise ConfigError(f"There is a range along {letter}, but {info.name} has the axes {info.axes}.{remedy}")
+    if not 0 <= start < stop <= (length := info.length(name)):
         raise ConfigError(
-            f"The region {y},{x},{height},{width} does not lie within {info.name}, which is {rows} pixels "
-            f"high and {columns} wide. Give y,x,height,width of a part of it, counting from 0."
+            f"The range {letter}={start}:{stop} does not lie within {info.name}, of which the whole is "
+            f"{letter}=0:{length}. Count from 0; the end is not included."
         )
-    chosen = dict(zip(info.spatial_axes[-2:], (slice(y, y + height), slice(x, x + width)), strict=True))
-    return tuple(chosen.get(axis, part) for axis, part in enumerate(info.wanted))
+    return info.axes.index(name)
 
 
 def spread(spatial: Sequence[int], info: ImageInfo, others: Sequence[int] | None = None) -> Shape:

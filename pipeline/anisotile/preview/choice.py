@@ -32,13 +32,16 @@ def choose_view(image: Image, roi: Roi | None, asked: dict[str, int]) -> Viewpor
                 f"--plane has {letter}={index}, but in {info.name}, with axes {info.axes} and shape {info.shape}, "
                 f"{letter} runs from 0 to {length - 1}."
             )
+    for letter, start, stop in roi.ranges if roi else ():
+        if not start <= asked.get(letter, start) < stop:
+            raise ConfigError(f"--plane has {letter}={asked[letter]}, which is not in --range {letter}={start}:{stop}.")
     channels = info.diffused_channels or (0,)
-    plane = _plane_at(info, 0)
+    plane = _plane_at(info, roi, 0)
     if "c" in asked or len(channels) != 3 or "S" not in info.axes:
         channels = (asked.get("c", channels[0]),)
         plane |= {"c": channels[0]} if info.channels > 1 else {}
     view = _whole_plane(image, roi, channels, plane | asked)
-    if roi is None:
+    if roi is None or roi.box is None:
         return _best_part(view, SIDE[len(info.spatial_axes) if info.length("Z") > 1 else 2], _structure)
     if view.roi[2] * view.roi[3] > MAX_PIXELS:
         raise ConfigError(
@@ -52,7 +55,7 @@ def telling_views(image: Image, roi: Roi | None, side: int, count: int) -> dict[
     scores: dict[str, Score] = {"most detail": _structure, "darkest": _darkness, "brightest": _brightness}
     views: dict[str, Viewport] = {}
     for (name, score), share in zip(list(scores.items())[:count], (0.5, 0.0, 1.0), strict=False):
-        whole = _whole_plane(image, roi, image.info.diffused_channels, _plane_at(image.info, share))
+        whole = _whole_plane(image, roi, image.info.diffused_channels, _plane_at(image.info, roi, share))
         view = _best_part(whole, side, score)
         if not any(_mostly_same(view, other) for other in views.values()):
             views[name if view.roi != whole.roi else ("whole plane", "another plane", "a third plane")[len(views)]] = (
@@ -63,7 +66,7 @@ def telling_views(image: Image, roi: Roi | None, side: int, count: int) -> dict[
 
 def central_view(image: Image, roi: Roi | None, side: int) -> Viewport:
     """The middle of the middle plane, with all the channels. Nothing is read to choose it."""
-    whole = _whole_plane(image, roi, image.info.diffused_channels, _plane_at(image.info, 0.5))
+    whole = _whole_plane(image, roi, image.info.diffused_channels, _plane_at(image.info, roi, 0.5))
     return _part(whole, [length // 2 for length in whole.roi[2:]], side)
 
 
@@ -71,11 +74,11 @@ def _lengths(info: ImageInfo) -> dict[str, int]:
     return {letter.lower(): info.shape[info.axes.index(letter)] for letter in "ZTQ" if letter in info.axes}
 
 
-def _plane_at(info: ImageInfo, share: float) -> dict[str, int]:
-    """The middle of a volume, this far through a series."""
-    lengths = {letter: length for letter, length in _lengths(info).items() if length > 1}
-    plane = {letter: n // 2 if letter == "z" else round(share * (n - 1)) for letter, n in lengths.items()}
-    return plane | ({info.axes[info.output_plane[0]].lower(): info.output_plane[1]} if info.output_plane else {})
+def _plane_at(info: ImageInfo, roi: Roi | None, share: float) -> dict[str, int]:
+    """The middle of a volume, this far through a series; or of their ranges."""
+    spans = {letter: range(length) for letter, length in _lengths(info).items() if length > 1}
+    spans |= {letter: range(start, stop) for letter, start, stop in (roi.ranges if roi else ())}
+    return {axis: own[len(own) // 2 if axis == "z" else round(share * (len(own) - 1))] for axis, own in spans.items()}
 
 
 def _whole_plane(image: Image, roi: Roi | None, channels: tuple[int, ...], plane: dict[str, int]) -> Viewport:

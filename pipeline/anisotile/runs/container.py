@@ -15,6 +15,7 @@ from anisotile.formats.assembly.writer import ASSEMBLY_BYTES, Progress
 from anisotile.formats.inputs.opening import open_image_set
 from anisotile.images.digests.seal import seal
 from anisotile.plan.files import Layout
+from anisotile.plan.regions import Roi
 from anisotile.runs import preflight
 from anisotile.runs.disk import check_disk
 from anisotile.runs.forecast import notice_slow_start_of_several
@@ -80,7 +81,7 @@ class ContainerRun(OutputRun):
     def _has_regions(self) -> bool:
         """Whether the finished output has the same. Its own record states only the first image's."""
         pairs = ((item.roi, self._published_record(item)) for item in self.output.items)
-        return all(not own or own.get("roi") == (roi and list(roi)) for roi, own in pairs)
+        return all(not own or Roi.of_record(own) == (roi or Roi()) for roi, own in pairs)
 
     def _compute(self, earlier: Journal | None, resuming: bool) -> None:
         folder, items = self.folder, self.output.items
@@ -186,7 +187,7 @@ class ContainerRun(OutputRun):
         def record_of(position: int) -> dict[str, Any]:
             with gathered_notices(), suppress(Error):
                 record = output.open(position).info.record or {}
-                return {key: record[key] for key in record.keys() & {"config", "roi"}}
+                return {key: record[key] for key in record.keys() & {"config", "roi", "ranges"}}
             return {}
 
         found = in_order(record_of, range(len(self.output.items)), output.request.file.threads(0))

@@ -59,11 +59,11 @@ def check_size(region: Region, writer: Writer, budget: int) -> None:
         raise MemoryRefusal(
             f"With the checksums of its {count_cells(region, chunks):,} chunks, the run needs over "
             f"{format_bytes(PROCESS_BYTES + table)} of memory, but execution.memory allows {format_bytes(budget)}. "
-            "Raise it with --memory, or take a part with --roi."
+            "Raise it with --memory, or take a part with --roi or --range."
         )
 
 
-def _check_chunk_count(region: Region, chunks: Shape, remedy: str = "Take a part with --roi") -> None:
+def _check_chunk_count(region: Region, chunks: Shape, remedy: str = "Take a part with --roi or --range") -> None:
     if (count := count_cells(region, chunks)) > MOST_OUTPUT_CHUNKS:
         raise ConfigError(
             f"The output would have {count:,} chunks of {' × '.join(map(str, chunks))}, and the limit for one run is "

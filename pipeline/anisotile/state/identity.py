@@ -63,7 +63,8 @@ def container_settings_digest(first: Job, config: Config, names: list[str], rois
         "stages": {"__all__": {"conductance": {"map"}}},
     }
     given = config.model_dump(mode="json", exclude=unhashed, exclude_defaults=True, warnings=False)
-    return _hashed([settings_digest(first), given, config.write, names, rois])
+    parts = [roi and (roi if roi.ranges else roi.box) for roi in rois]
+    return _hashed([settings_digest(first), given, config.write, names, parts])
 
 
 def _hashed(settings: list[Any]) -> str:
@@ -119,6 +120,8 @@ def difference(earlier: dict[str, Any], now: dict[str, Any]) -> str | None:
             return f"the {name} has changed"
     if changed("roi"):
         return "the region has changed"
+    if changed("ranges"):
+        return "the range has changed"
     if not changed("settings_digest"):
         return None
     keys = [key for key in changed("config.") if key.split(".")[1] not in ("tiling", "execution")]

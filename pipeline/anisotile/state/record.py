@@ -50,7 +50,7 @@ def run_record(job: Job, roi: Roi | None) -> dict[str, Any]:
         | ({"plane": info.output_plane[1]} if info.output_plane else {}),
         "maps": [one and {"name": one.image.info.name, "fingerprint": one.image.fingerprint()} for one in job.maps],
         **{key: {"name": image.info.name, "fingerprint": image.fingerprint()} for key, image in sides.items()},
-        "roi": None if roi is None else [int(number) for number in roi],
+        **(roi or Roi()).entries(),
     }
 
 

@@ -22,7 +22,7 @@ from anisotile.images.grid import chunk_counts, shape_of, shifted
 from anisotile.methods.base import grown
 from anisotile.plan.costs import held_bytes, with_slack
 from anisotile.plan.passes import unmixed_unit
-from anisotile.plan.regions import roi_region, spread
+from anisotile.plan.regions import Roi, roi_region, spread
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
 from anisotile.runtime.machine import PROCESS_BYTES
@@ -54,7 +54,7 @@ class InputImage:
         except ConfigError as error:
             found.add("record", f"its settings are not valid ({error})")
             return None
-        options, roi = settings.image, output.record.get("roi")
+        options = settings.image
         try:
             with gathered_notices():
                 # The mask and the frames are not the input, and may be gone.
@@ -63,7 +63,7 @@ class InputImage:
                 )
             if isinstance(plane := output.record.get("input", {}).get("plane"), int):
                 image = with_output_plane(image, plane)
-            region = roi_region(image.info, roi and tuple(roi))
+            region = roi_region(image.info, Roi.of_record(output.record))
         except ConfigError as error:
             found.same_input = False
             found.notes.append(f"The recorded settings do not fit this input: {error}")

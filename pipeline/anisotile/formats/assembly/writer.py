@@ -64,9 +64,10 @@ class FileWriter(Writer):
         self.suffix = suffix_among(path, self.suffixes)
         self.source_dtype = source.info.dtype
         name, own = public_name(path), replace(source.info, joint_time=False)
-        y, x = (region[axis].start for axis in own.spatial_axes[-2:])
-        self.meta = replace(_metadata_of(source).cropped(y, x))
+        self.meta = _metadata_of(source).cropped(own, region)
         self.info = replace(own, name=name, shape=shape_of(region), dtype=self.choose_dtype(own), record=None)
+        # A single plane of a volume has no spacing along Z.
+        self.info = replace(self.info, spacing=own.spacing and own.spacing[-len(self.info.spatial_axes) :])
         if own.ceiling and (self.info.dtype.kind == "f" or own.ceiling >= np.iinfo(self.info.dtype).max):
             self.info = replace(self.info, ceiling=None)
         stored_mask = isinstance(source, FileImage) and source.has_stored_mask

@@ -32,6 +32,8 @@ def attributes(info: ImageInfo, meta: Metadata, record: dict[str, Any]) -> dict[
 def image_notes(info: ImageInfo, meta: Metadata) -> dict[str, Any]:
     notes = {name: getattr(meta, name) for name in SIMPLE_FIELDS}
     notes |= {"version": VERSION, "alpha": info.alpha, "channels": [asdict(c) for c in meta.channels]}
+    if meta.time_origin:
+        notes["time_origin"] = meta.time_origin
     if info.ceiling:
         notes["max_value"] = info.ceiling
     if info.flags:
@@ -56,6 +58,7 @@ def apply(attributes: dict[str, Any], meta: Metadata, calibration: bool) -> dict
         meta.set_lengths({letter: (size, notes["unit"]) for letter, size in notes["scale"].items()})
         meta.origin = {letter: float(value) for letter, value in notes["origin"].items()}
         meta.time_step, meta.time_unit = notes["time_step"], notes["time_unit"]
+        meta.time_origin = float(notes.get("time_origin", 0))
         meta.channels = tuple(ChannelDisplay(**channel) for channel in notes["channels"])
     if geo := notes.get("geotiff"):
         meta.geo = geotiff.decode({int(code): v for code, v in geo["tags"].items()}, map(tuple, geo["items"]))

@@ -103,7 +103,7 @@ class VariableWriter(FileWriter):
                 beside.append(_time_coordinate(dim, meta.native["dates"]))
             elif letter == "T" and meta.time_step:
                 unit = {"units": meta.time_unit} if meta.time_unit else {}
-                beside.append(Variable.of(dim, (dim,), meta.time_step * np.arange(length), **unit))
+                beside.append(Variable.of(dim, (dim,), meta.time_origin + meta.time_step * np.arange(length), **unit))
             elif dim == "band":
                 beside.append(Variable.of(dim, (dim,), np.arange(1, length + 1, dtype=np.int32)))
             if letter == "T" and len(times := meta.native.get("time_names", ())) == length:

@@ -139,6 +139,8 @@ class MrcWriter(SingleFileWriter):
         info, meta = self.info, self.meta
         before, extension = meta.native.get("mrc", (bytes(HEADER_DTYPE.itemsize), b""))
         header = headers.from_bytes(before)
+        if meta.cut:
+            extension = headers.kept_sections(header, extension, meta.cut)
         directions = headers.directions(header)
         depth, stacked = info.length("Z"), info.length("T") * info.length("Q")
         if "Z" not in info.axes or (depth == 1 and stacked > 1) or self.suffix == ".mrcs":
@@ -153,6 +155,7 @@ class MrcWriter(SingleFileWriter):
         header["nversion"] = headers.output_version(header)
 
         if by_start:
+            header["nzstart"] += meta.cut.start("Z") if meta.cut else 0
             header["nystart"] += meta.corner[0]
             header["nxstart"] += meta.corner[1]
         unit = meta.unit if meta.unit in LENGTHS else None

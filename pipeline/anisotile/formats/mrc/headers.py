@@ -3,10 +3,13 @@
 mrcfile gives the standard's layout. IMOD's additions lie in what the standard leaves free.
 """
 
+import math
 from typing import Any, Literal
 
 import mrcfile
 import numpy as np
+
+from anisotile.images.metadata import Cut
 
 HEADER_DTYPE = mrcfile.dtypes.HEADER_DTYPE
 FIRST_VERSION, VERSION = 20140, 20141
@@ -16,6 +19,8 @@ SIGNED_BYTES, STANDARD_ORIGIN, PACKED_NIBBLES = 1, 4, 16
 IMOD_NUMBERS = ((96, 1, 2), (128, 4, 2), (136, 6, 4), (160, 6, 2), (172, 6, 4))
 #: Headers from before the year 2000 have the origin's z, x and y in place of the mark and what follows it.
 OLD_ORIGIN_AT = 208
+#: Where IMOD's `nint` and `nreal` are, and the bytes that SerialEM stores for a section for each bit of the latter.
+COUNTS_AT, SERIALEM_BYTES = 128, (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 
 
 def parse(head: bytes) -> tuple[Any, Literal["<", ">"]] | None:
@@ -95,6 +100,21 @@ def output_version(header: Any) -> int:
     # A version would turn the origin's sign, and would need a type for the extended header.
     turned = any(header["origin"].item()) and not (imod_flags(header) or 0) & STANDARD_ORIGIN
     return 0 if turned or (header["nsymbt"] and not header["exttyp"].strip()) else VERSION
+
+
+def kept_sections(header: Any, extension: bytes, cut: Cut) -> bytes:
+    """The extended header, in which the tilt angles and other records of sections that are cut off are left out."""
+    integers, reals = np.frombuffer(header.tobytes(), "<i2", 2, COUNTS_AT).tolist()
+    flagged = sum(size for bit, size in enumerate(SERIALEM_BYTES) if reals >> bit & 1)
+    if header["exttyp"] in (b"FEI1", b"FEI2"):
+        size = int.from_bytes(extension[:4], "little")
+    else:
+        size = integers if header["exttyp"] == b"SERI" or integers == flagged else 4 * (integers + reals)
+    # A crystal's symmetry belongs to no section.
+    if size <= 0 or header["exttyp"] in (b"CCP4", b"MRCO") or size * (count := math.prod(cut.shape)) > len(extension):
+        return extension
+    records = cut.kept([extension[i * size : (i + 1) * size] for i in range(count)])
+    return b"".join(records or ()).ljust(len(extension), b"\0")
 
 
 def directions(header: Any) -> dict[str, str]:

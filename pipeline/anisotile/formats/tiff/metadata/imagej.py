@@ -112,12 +112,14 @@ def description(info: ImageInfo, meta: Metadata, byte_order: Any) -> tuple[bytes
     if info.length("Z") > 1 and "Z" not in meta.scale and meta.unit and info.spacing:
         # Without this line ImageJ would read a spacing of 1.
         lines["spacing"] = info.spacing[0]
-    for letter, start in zip("yx", meta.corner, strict=True):
-        if start:
-            lines[f"{letter}origin"] = -meta.origin[letter.upper()] / meta.scale.get(letter.upper(), 1.0)
-    if any(meta.corner):
+    for letter, start in zip("ZYX", (meta.cut and meta.cut.start("Z"), *meta.corner), strict=True):
+        if start and letter in meta.origin:
+            lines[f"{letter.lower()}origin"] = -meta.origin[letter] / meta.scale.get(letter, 1.0)
+    if meta.has_moved:
         for key in ("ROI", "Overlays"):
             binary.pop(key, None)
+    if meta.cut:
+        binary["Labels"] = meta.cut.kept(_as_list(binary.get("Labels")))
     if len(_as_list(binary.get("Labels"))) != planes:
         binary.pop("Labels", None)
     text = "".join(f"{key}={value}\n" for key, value in lines.items())

@@ -70,7 +70,7 @@ def hidden_by_compression(layout: PageLayout, meta: Metadata) -> str | None:
     """Words for what an ImageJ input has, and ImageJ reads only from a stack that is not compressed."""
     binary = meta.native.get("imagej", {}).get("binary", {}) if layout.pages > 1 else {}
     found = ["slice labels"] * any(binary.get("Labels") or ())
-    found += ["overlays"] * (("ROI" in binary or "Overlays" in binary) and not any(meta.corner))
+    found += ["overlays"] * (("ROI" in binary or "Overlays" in binary) and not meta.has_moved)
     return " and ".join(found) or None
 
 
@@ -139,7 +139,7 @@ def _calibration(layout: PageLayout, meta: Metadata) -> dict[str, Any]:
         if info.length("Z") > 1 and info.spacing:
             lines["spacing"] = meta.scale.get("Z", info.spacing[0])
         for letter, position in meta.origin.items():
-            if position and letter in meta.scale and (meta.unit in LENGTHS or any(meta.corner)):
+            if position and letter in meta.scale and (meta.unit in LENGTHS or meta.has_moved):
                 lines[f"{letter.lower()}origin"] = -position / meta.scale[letter]
     elif unit := {tags.INCH: "inch", tags.CENTIMETRE: "cm"}.get(meta.native.get("resolution", (0, 1))[1]):
         lines["unit"] = unit

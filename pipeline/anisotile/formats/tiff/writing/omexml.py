@@ -13,7 +13,7 @@ import numpy as np
 from anisotile.formats.base.tags import xml_bytes
 from anisotile.formats.tiff.writing.layout import OME_LETTERS, PageLayout
 from anisotile.images.base import ImageInfo
-from anisotile.images.metadata import ChannelDisplay, Metadata, convert, unit_name, unit_symbol
+from anisotile.images.metadata import ChannelDisplay, Cut, Metadata, convert, unit_name, unit_symbol
 
 NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 TYPES = {name: name for name in ("uint8", "int8", "uint16", "int16", "uint32", "int32")}
@@ -44,6 +44,8 @@ def description(images: Sequence[OmeImage]) -> bytes:
         else:
             image = copy.deepcopy(source)
             _drop(_pixels_of(image), lambda _, tag: tag in ("TiffData", "BinData", "MetadataOnly"))
+            if meta.cut:
+                _keep_planes(_pixels_of(image), meta.cut, layout.info)
         if name and (source is None or not image.get("Name")):
             image.set("Name", name)
         _describe_storage(_pixels_of(image), layout, page)
@@ -51,7 +53,7 @@ def description(images: Sequence[OmeImage]) -> bytes:
         elements.append(image)
         page += layout.pages
     root[at:at] = instruments + elements
-    if any(any(meta.corner) for meta in inheriting):
+    if any(meta.has_moved for meta in inheriting):
         # Shapes are drawn in the pixel coordinates of the whole image.
         for parent in root.iter():
             _drop(parent, lambda _, tag: tag in ("ROI", "ROIRef"))
@@ -69,7 +71,10 @@ def source_image(layout: PageLayout, meta: Metadata) -> Element | None:
     image = _parsed(xml)[1][number]
     pixels = _pixels_of(image)
     per_pixel = {int(channel.get("SamplesPerPixel", 1)) for channel in pixels.findall("Channel")} or {layout.samples}
-    same = all(pixels.get(key) == size for key, size in _sizes(layout.info).items())
+    sizes, cut = _sizes(layout.info), meta.cut
+    if cut and cut.length("Q") == 1:
+        sizes |= {f"Size{letter}": str(cut.length(letter)) for letter in "ZT"}
+    same = all(pixels.get(key) == size for key, size in sizes.items())
     return image if same and per_pixel == {layout.samples} else None
 
 
@@ -105,6 +110,16 @@ def _pixels_of(image: Element) -> Element:
 
 def _drop(parent: Element, unwanted: Callable[[Element, str], bool]) -> None:
     parent[:] = [child for child in parent if not unwanted(child, child.tag.rpartition("}")[2])]
+
+
+def _keep_planes(pixels: Element, cut: Cut, info: ImageInfo) -> None:
+    """Drop the elements of the planes that are cut off, and count the others from 0."""
+    for plane in pixels.findall("Plane"):
+        plane.attrib |= {f"The{a}": str(int(plane.get(f"The{a}", 0)) - cut.start(a)) for a in "ZT"}
+    _drop(
+        pixels,
+        lambda one, tag: tag == "Plane" and not all(0 <= int(one.attrib[f"The{a}"]) < info.length(a) for a in "ZT"),
+    )
 
 
 def _counts(info: ImageInfo, samples: int) -> dict[str, int]:
@@ -172,12 +187,24 @@ def _place(pixels: Element, meta: Metadata, counts: dict[str, int]) -> None:
     """Give the planes their stage positions."""
     planes = pixels.findall("Plane")
     symbol = unit_symbol(meta.unit) or ("reference frame" if meta.scale else "pixel")
-    if not planes and any(meta.origin.values()) and not meta.geo:
-        for index in itertools.product(*map(range, counts.values())):
-            plane = SubElement(pixels, "Plane", {f"The{a}": str(i) for a, i in zip(counts, index, strict=True)})
-            for a, position in meta.origin.items():
-                position += index[2] * meta.scale.get("Z", 0.0) if a == "Z" else 0
-                plane.attrib |= {f"Position{a}": repr(position), f"Position{a}Unit": symbol}
+    origin = {} if meta.geo or not any(meta.origin.values()) else meta.origin
+    step, time_unit = meta.time_step, unit_symbol(meta.time_unit)
+    # The input's planes have their own positions and times, or else they need those that the cut has moved.
+    letters = [a for a in origin if not planes or (a == "Z" and meta.cut and meta.cut.start("Z"))]
+    timed = bool(meta.time_origin and step and time_unit)
+    new = not planes and (letters or timed)
+    for index in itertools.product(*map(range, counts.values())) if new else ():
+        SubElement(pixels, "Plane", {f"The{a}": str(i) for a, i in zip(counts, index, strict=True)})
+    depth = meta.scale.get("Z", 1.0 if meta.cut and not meta.unit else 0.0)
+    for plane in pixels.findall("Plane") if letters or timed else ():
+        for a in (a for a in letters if f"Position{a}" not in plane.attrib):
+            position = origin[a] + (int(plane.get("TheZ", 0)) * depth if a == "Z" else 0)
+            plane.attrib |= {f"Position{a}": repr(position), f"Position{a}Unit": symbol}
+        if timed and step and time_unit and "DeltaT" not in plane.attrib:
+            plane.attrib |= {
+                "DeltaT": repr(meta.time_origin + int(plane.get("TheT", 0)) * step),
+                "DeltaTUnit": time_unit,
+            }
     for plane in planes if any(meta.corner) else ():
         for a, start in zip("YX", meta.corner, strict=True):
             if f"Position{a}" not in plane.attrib:

@@ -91,7 +91,8 @@ class NgffContainer(Container):
     def _inherited_xml(self, source: Node, record: dict[str, Any]) -> bytes | None:
         """What bioformats2raw left in the input, if it is true of the output too."""
         xml = (source.folder / "OME" / XML).read_if_present() if LAYOUT in source.ome else None
-        if xml and (not self.is_whole or self.options.dtype or self.source.options.axes or record["roi"]):
+        partial = not self.is_whole or record["roi"] or "ranges" in record
+        if xml and (partial or self.options.dtype or self.source.options.axes):
             notice(
                 "ome-xml-left-out",
                 f"The input's OME/{XML} describes other images than those of {self.name}, and is left out.",

@@ -182,7 +182,7 @@ def _halving(axes: str) -> list[int]:
 def _under(region: Region, image: ImageInfo, axes: str, shape: tuple[int, ...]) -> Region:
     """The part of a level that covers a region of the image, whose pixels may be of another size."""
     parts = list(region_of(shape))
-    for letter in "YX":
+    for letter in (letter for letter in "TZYX" if letter in axes and letter in image.axes):
         own, theirs = axes.index(letter), image.axes.index(letter)
         part, length = region[theirs], image.shape[theirs]
         parts[own] = slice(part.start * shape[own] // length, -(-part.stop * shape[own] // length))

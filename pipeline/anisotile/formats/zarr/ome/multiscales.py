@@ -66,6 +66,7 @@ def read_metadata(ome: dict[str, Any], letters: str, meta: Metadata, level: int 
     }
     if "T" in letters and (units["T"] or scale[letters.index("T")] != 1):
         meta.time_step, meta.time_unit = positive(scale[letters.index("T")]), units["T"]
+    meta.time_origin = float(origin[letters.index("T")]) if "T" in letters else 0.0
     meta.title = multiscale.get("name") or None
     meta.has_pyramid = len(multiscale["datasets"]) > 1
     omero = ome.get("omero") or {}

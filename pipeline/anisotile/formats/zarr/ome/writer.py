@@ -110,7 +110,7 @@ class NgffWriter(FileWriter):
     def _multiscale(self) -> dict[str, Any]:
         meta = self.meta
         sizes = meta.scale | ({"T": meta.time_step} if meta.time_step else {})
-        axes = []
+        origin, axes = meta.origin | {"T": meta.time_origin}, []
         for letter in self.letters:
             unit, known = (meta.time_unit, TIMES) if letter == "T" else (meta.unit, LENGTHS)
             named = {"unit": unit} if letter in sizes and unit in known else {}
@@ -119,7 +119,7 @@ class NgffWriter(FileWriter):
         for number in range(len(self.shapes)):
             steps = [(a, sizes.get(a, 1.0), 2**number if a in "YX" else 1) for a in self.letters]
             # Coordinates are those of pixel centres, which move as pixels merge.
-            shift = [meta.origin.get(a, 0.0) + size * (factor - 1) / 2 for a, size, factor in steps]
+            shift = [origin.get(a, 0.0) + size * (factor - 1) / 2 for a, size, factor in steps]
             transforms = [
                 {"type": "scale", "scale": [size * factor for _, size, factor in steps]},
                 {"type": "translation", "translation": shift},
@@ -146,6 +146,10 @@ class NgffWriter(FileWriter):
             window = entry["window"] | (earlier.get("window") or {})  # type: ignore[operator]
             channels.append(entry | earlier | {"color": entry["color"], "window": window})
         model = {"rdefs": {"model": "color" if info.channels > 1 else "greyscale"}}
+        if meta.cut and isinstance(shown := before.get("rdefs"), dict):
+            moved = {a: shown[f"default{a}"] - meta.cut.start(a) for a in "ZT" if type(shown.get(f"default{a}")) is int}
+            planes = {f"default{a}": min(max(index, 0), info.length(a) - 1) for a, index in moved.items()}
+            before = before | {"rdefs": shown | planes}
         return model | {key: value for key, value in before.items() if key != "version"} | {"channels": channels}
 
     def _window(self, level: StoredLevel, channel: int) -> tuple[float, float]:
