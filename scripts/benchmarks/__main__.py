@@ -10,6 +10,7 @@ SUITES = (
     "kernels",
     "tensor",
     "trained",
+    "presets",
     "quality",
     "noise",
     "radar",

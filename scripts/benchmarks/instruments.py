@@ -37,13 +37,15 @@ def run(report: Report) -> None:
     camera_pattern(report)
 
 
+def fitted_channels_db(result: Pixels, truth: Pixels) -> float:
+    """Of a grey frame, or the mean over a colour frame's channels."""
+    channels = zip(np.atleast_3d(result).T, np.atleast_3d(truth).T.astype(np.float64), strict=True)
+    return float(np.mean([fitted_db(*pair) for pair in channels]))
+
+
 def over_blur(noisy: Pixels, truth: Pixels) -> float:
-    """Of a grey frame, or the mean over a colour frame's channels. The blur has one width for all of them."""
-
-    def score(result: Pixels) -> float:
-        channels = zip(np.atleast_3d(result).T, np.atleast_3d(truth).T.astype(np.float64), strict=True)
-        return float(np.mean([fitted_db(*pair) for pair in channels]))
-
+    """The blur has one width for all channels."""
+    score = partial(fitted_channels_db, truth=truth)
     blurs = (ndimage.gaussian_filter(noisy.astype(np.float32), width, axes=(0, 1)) for width in _WIDTHS)
     return score(anisotile.denoise(noisy, axes="YXS"[: noisy.ndim])) - max(map(score, blurs))
 

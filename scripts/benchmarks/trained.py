@@ -70,9 +70,20 @@ def run(report: Report) -> None:
         detail = f"{rate / 1e9:.1f} of {most / 1e9:.1f} billion a second; {ours / pixels.size * 1e9:.0f} ns a pixel"
         report.row(f"share of the multiply-add peak, {title}", 100 * rate / most, "%", at_least=50, detail=detail)
 
+    presets(report, image, volume)
+
+
+def presets(report: Report, image: Array, volume: Array) -> None:
+    """Measuring the noise takes the same time for any image, so a larger one shows the pace of a long job."""
     options = {"patch_size": 5, "patch_distance": 6, "h": 0.8 * SIGMA, "sigma": SIGMA, "fast_mode": True}
-    denoise = partial(anisotile.denoise, image, workers=1)
-    ours, theirs = best_seconds(denoise, partial(restoration.denoise_nl_means, image, **options), repeats=2)
-    report.row(
-        "`denoise`, 2048², against fast non-local means", theirs / ours, detail=f"{ours:.2f} s against {theirs:.2f} s"
-    )
+    targets = {"denoise": 7, "denoise-fast": 15}
+    for title, pixels in (("2048²", image), ("4096²", np.tile(image, (2, 2)))):
+        runs = [partial(anisotile.diffuse, pixels, config=name, workers=1) for name in targets]
+        *ours, theirs = best_seconds(*runs, partial(restoration.denoise_nl_means, pixels, **options), repeats=2)
+        for (name, target), seconds in zip(targets.items(), ours, strict=True):
+            what, detail = f"`{name}`, {title}, against fast non-local means", f"{seconds:.2f} s against {theirs:.2f} s"
+            report.row(what, theirs / seconds, at_least=target, detail=detail)
+    for title, pixels in (("128×256×256", volume), ("128×512×512", np.tile(volume, (1, 2, 2)))):
+        full, fast = best_seconds(*(partial(anisotile.diffuse, pixels, config=name, workers=1) for name in targets))
+        detail = f"{fast:.2f} s against {full:.2f} s"
+        report.row(f"`denoise-fast`, {title}, against `denoise`", full / fast, at_least=2, detail=detail)

@@ -19,7 +19,9 @@ def main() -> None:
     parser = argparse.ArgumentParser("scripts/train", description=__doc__)
     parser.add_argument("name", help="of the new weights, or `estimator`")
     parser.add_argument("--start", metavar="NAME", help="shipped weights to begin with, or `estimator`")
-    parser.add_argument("--dimensions", type=int, nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--teacher", metavar="NAME", help="shipped weights to imitate")
+    parser.add_argument("--design", choices=DESIGNS, default="general")
+    parser.add_argument("--dimensions", type=int, nargs="+", choices=(2, 3), default=[2, 3])
     parser.add_argument("--updates", type=int, help=f"default: {UPDATES}")
     parser.add_argument("--files", type=int, default=40, help="of simulated samples; each takes a minute and 350 MB")
     parser.add_argument("--seed", type=int, default=0, help="of the images")
@@ -42,11 +44,9 @@ def main() -> None:
         estimator.train(files, updates, folder / WEIGHTS.name, WEIGHTS if options.start else None)
         return
     for ndim in options.dimensions:
-        target, start = (
-            folder / weights_file(options.name, ndim).name,
-            options.start and weights_file(options.start, ndim),
-        )
-        diffusion.train(library, files, WEIGHTS, ndim, options.updates or UPDATES[ndim], target, start)
+        target, updates = folder / weights_file(options.name, ndim).name, options.updates or UPDATES[ndim]
+        start, teacher = (name and weights_file(name, ndim) for name in (options.start, options.teacher))
+        diffusion.train(library, files, WEIGHTS, DESIGNS[options.design][ndim], updates, target, start, teacher)
 
 
 if __name__ == "__main__":

@@ -38,12 +38,30 @@ _ALONG_Z = _star((1, 0, 0))
 #: thinner. Wider pools and windows at the coarse levels gained nothing.
 _NARROW = (_ALONG_X, _POINT, _ALONG_Z, _star((0, 1, 0)), _CROSS, _POINT, _ALONG_Z, _PLUS) * 2
 
-#: The levels for 2-D and for 3-D, from the finest.
+#: For each family of weights, the levels for 2-D and for 3-D, from the finest.
 DESIGNS = {
-    2: [Design(3, 16, _ball(5), _FLAT[:12]), Design(3, 16, _ball(8), _FLAT[:16]), Design(3, 20, _ball(8), _FLAT[:20])],
-    3: [
-        Design(2, 12, _ball(2, 1), _NARROW[:12]),
-        Design(3, 16, _ball(2, 1), _NARROW[:12]),
-        Design(3, 16, _ball(2, 1), _NARROW),
-    ],
+    "general": {
+        2: [
+            Design(3, 16, _ball(5), _FLAT[:12]),
+            Design(3, 16, _ball(8), _FLAT[:16]),
+            Design(3, 20, _ball(8), _FLAT[:20]),
+        ],
+        3: [
+            Design(2, 12, _ball(2, 1), _NARROW[:12]),
+            Design(3, 16, _ball(2, 1), _NARROW[:12]),
+            Design(3, 16, _ball(2, 1), _NARROW),
+        ],
+    },
+    "fast": {
+        2: [
+            Design(2, 8, _ball(4), _FLAT[:8]),
+            Design(2, 12, _ball(4), _FLAT[:8]),
+            Design(3, 16, _ball(5), _FLAT[:16]),
+        ],
+        3: [
+            Design(2, 8, _ball(2, 0), _NARROW[:4]),
+            Design(2, 8, _ball(2, 1), _NARROW[:8]),
+            Design(2, 12, _ball(2, 1), _NARROW[:12]),
+        ],
+    },
 }

@@ -4,13 +4,15 @@ import math
 import pickle
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from anisotile.kernels.trained.weights import levels_in
+from anisotile.kernels.trained.diffusion import trained_change
+from anisotile.kernels.trained.weights import Level, levels_in
 from training.checkpoints import store
-from training.designs import DESIGNS, Design
+from training.designs import Design
 from training.examples import Example, Mixture, draw_example
 from training.library import Library
 from training.measured import Measured
@@ -40,9 +42,19 @@ CHECKPOINT_EVERY = 1000
 
 def loss(example: Example, result: Floats) -> tuple[float, Floats]:
     """The logarithm of the mean squared error, which weighs a decibel alike at every noise level; and its gradient."""
-    error, count = (result - example.clean) * example.valid, float(example.valid.sum())
-    mean = float(np.vdot(error, error)) / count + ERROR_FLOOR
+    target, count = example.clean if example.taught is None else example.taught, float(example.valid.sum())
+    error, unavoidable = ((one - target) * example.valid for one in (result, example.clean))
+    mean = float(np.vdot(error, error) + np.vdot(unavoidable, unavoidable)) / count + ERROR_FLOOR
     return math.log(mean), error * (2 / mean / count)
+
+
+def taught_by(teacher: tuple[Level, ...], ndim: int, example: Example) -> Example:
+    """No weights could know most of the truth that they miss. A teacher's result lacks that, and is learned sooner."""
+    shape = example.noisy.shape[-ndim:]
+    values, level = (one.reshape(shape) for one in (np.where(example.valid, example.noisy, np.nan), example.level))
+    whole = tuple(slice(0, length) for length in shape)
+    change = trained_change(values, np.ascontiguousarray(level), (0,) * ndim, whole, teacher, example.noise)
+    return replace(example, taught=example.noisy + change)
 
 
 def batch_gradient(levels: list[Design], parameters: Parameters, batch: list[Example]) -> tuple[float, Parameters]:
@@ -73,10 +85,17 @@ def save_weights(path: Path, levels: list[Design], parameters: Parameters) -> No
 
 
 def train(
-    library: Library, files: Sequence[Path], estimator: Path, ndim: int, updates: int, target: Path, start: Path | None
+    library: Library,
+    files: Sequence[Path],
+    estimator: Path,
+    levels: list[Design],
+    updates: int,
+    target: Path,
+    start: Path | None,
+    teacher: Path | None = None,
 ) -> None:
-    """`files` hold simulated samples, and `start` weights to begin with."""
-    levels, checkpoint = DESIGNS[ndim], target.with_suffix(".checkpoint")
+    """`files` hold simulated samples, `start` weights to begin with, and `teacher` weights to imitate."""
+    ndim, checkpoint = 2 + any(z for z, _, _ in levels[0].window), target.with_suffix(".checkpoint")
     if not checkpoint.exists():
         if start:
             parameters = list(map(imported, levels, levels_in(dict(np.load(start)))))
@@ -88,6 +107,7 @@ def train(
     done, parameters, optimisers = pickle.loads(checkpoint.read_bytes())
     measured = Measured(files, estimator, ndim, np.random.default_rng([ndim, done]))
     shares = np.float32([1, *[TRAIT_RATE] * (len(parameters[0]["carry"]) - 1)])[:, None, None, None]
+    larger = teacher and levels_in(dict(np.load(teacher)))
     losses, began = [], time.monotonic()
     for update in range(done + 1, updates + 1):
         rng = np.random.default_rng([ndim, update, updates])
@@ -98,6 +118,8 @@ def train(
             else draw_example(rng, library, shape, mixture)
             for shape in BATCHES[ndim][update % len(BATCHES[ndim])]
         ]
+        if larger:
+            batch = [taught_by(larger, ndim, example) for example in batch]
         value, gradient = batch_gradient(levels, parameters, batch)
         rate = LEARNING_RATES[start is not None] * min(update / WARM_UP, 1 - (update - 1) / updates)
         for named, own, by in zip(parameters, optimisers, gradient, strict=True):

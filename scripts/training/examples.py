@@ -26,6 +26,8 @@ class Example:
     level: Floats
     valid: Floats
     noise: Description
+    #: The result of larger weights, which smaller ones are to imitate.
+    taught: Floats | None = None
 
 
 @dataclass(frozen=True)

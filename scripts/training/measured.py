@@ -81,12 +81,18 @@ class Measured:
 
 
 def _share(profile: NoiseProfile, logarithm: float, component: float) -> float:
-    """How often a sample is drawn. Dim, skewed images are what users have, and each colour picture gives three."""
+    """How often a sample is drawn. Users have dim, skewed images with row noise, and a colour picture gives three."""
     assert profile.detail
     coarse, _, fine = profile.detail
     dim = coarse > 0.5 and fine < 0.25
     skewed = abs(profile.skew) > 0.1 and not logarithm
-    return (1 + dim) * (1 + 0.7 * skewed) * (0.5 if component else 1) * (0.6 if fine > 3 else 1)
+    return (1 + dim) * (1 + skewed) * (1 + _is_lined(profile)) * (0.5 if component else 1) * (0.6 if fine > 3 else 1)
+
+
+def _is_lined(profile: NoiseProfile) -> bool:
+    """Whether its rows have offsets."""
+    powers = np.array(profile.spectrum)[2:]
+    return bool(powers[:, 0].mean() > 1.4 * powers[:, 1:3].mean())
 
 
 def _less_ideal(rng: Generator, profile: NoiseProfile, clean: Floats, noise: Floats) -> tuple[Floats, Floats]:
@@ -94,6 +100,13 @@ def _less_ideal(rng: Generator, profile: NoiseProfile, clean: Floats, noise: Flo
     side, level = clean.shape[1], np.interp(clean, profile.values, profile.sigmas).astype(np.float32)
     bright = np.clip((clean - profile.values[2]) / (profile.values[-3] - profile.values[2] + profile.typical), 0, 1)
     assert profile.detail
+    # Counted photons make clumps of their own.
+    counted = profile.skew > 0.5
+    if profile.detail[1] < 0.55 and not counted and rng.random() < 0.7:
+        # Where noise hides the finest detail, a real image more often has the optics' blur and a texture than edges.
+        soft = blurred(clean, log_uniform(rng, 0.7, 2))
+        lost = np.sqrt(blurred(np.square(clean - soft), 4))
+        clean = soft + rng.uniform(0.5, 1.5) * lost * mottling(rng, side, rng.uniform(1.2, 2.5))
     if profile.detail[1] < 0.25 and rng.random() < 0.7:
         # No specimen is as smooth as a drawn one.
         clean = clean + rng.uniform(0.05, 0.3) * bright * level * mottling(rng, side, rng.uniform(1.3, 3.5))
@@ -102,8 +115,9 @@ def _less_ideal(rng: Generator, profile: NoiseProfile, clean: Floats, noise: Flo
     if profile.skew < -0.3 and rng.random() < 0.6:
         # Speckle is coarser where there is an echo.
         noise = noise + rng.uniform(0.1, 0.45) * np.sqrt(bright) * level * mottling(rng, side, rng.uniform(0.7, 1.6))
-    if profile.detail[1] < 0.8 and rng.random() < 0.5:
+    if profile.detail[1] < 0.8 and not counted and rng.random() < 0.5:
         # A clump such as chance makes once in a large image, and seldom in a patch. Bright ones are often real spots.
+        # More of them would leave fewer specks, but erase faint spots and texture.
         clump = np.zeros_like(noise)
         clump[tuple(rng.integers(noise.shape))] = 1
         clump = blurred(clump, rng.uniform(0.6, 2))

@@ -101,10 +101,11 @@ def test_thin_images_equal_the_reference(ndim, noise, shape):
 
 @both
 @pytest.mark.parametrize("kind", ["uneven", "profile"])
-def test_the_first_weights_equal_the_reference(ndim, kind):
-    values, noise = specimen(ndim), NOISES[kind]
-    result = advance(values, stage_of(ndim, noise, name="general-1"))
-    assert_allclose(result[0], trained_reference(values[0], noise, name="general-1"), rtol=0, atol=2e-3)
+@pytest.mark.parametrize("name", ["general-1", "fast-2"])
+def test_the_other_weights_equal_the_reference(ndim, kind, name):
+    values, noise = with_holes(specimen(ndim)), NOISES[kind]
+    result = advance(values, stage_of(ndim, noise, name=name))
+    assert_allclose(result[0], trained_reference(values[0], noise, name=name), rtol=0, atol=2e-3)
 
 
 @pytest.mark.parametrize("strength", [0.3, 2.5])
@@ -150,11 +151,11 @@ def test_speckle_keeps_point_targets_and_dark_lines_and_leaves_no_pits():
 
 
 @both
-def test_nothing_beyond_the_reach_has_any_effect(ndim):
-
+@pytest.mark.parametrize("name", ["general-2", "fast-2"])
+def test_nothing_beyond_the_reach_has_any_effect(ndim, name):
     from anisotile.kernels.trained.diffusion import trained_change
 
-    reach, levels = Trained(weights="general-2").reach(Grid((1.0,) * ndim)), load_levels("general-2", ndim)
+    reach, levels = Trained(weights=name).reach(Grid((1.0,) * ndim)), load_levels(name, ndim)
     for axis, depth in enumerate(reach):
         shape = tuple(2 * depth + 24 if i == axis else 8 for i in range(ndim))
         values = specimen(ndim, dtype=np.float64, shape=shape)[0]

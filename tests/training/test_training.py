@@ -12,7 +12,7 @@ from tests.methods.test_trained import CAMERA
 from tests.specimens import scene
 from training import network
 from training.designs import DESIGNS
-from training.diffusion import batch_gradient, save_weights
+from training.diffusion import batch_gradient, save_weights, taught_by
 from training.examples import Example
 from training.instruments import cameras, detectors, processing
 
@@ -24,24 +24,28 @@ def example_of(ndim):
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_the_shipped_weights_train_as_they_run_and_are_written_back_unchanged(ndim, tmp_path):
-    example, shipped = example_of(ndim), load_levels("general-2", ndim)
-    parameters = list(map(network.imported, DESIGNS[ndim], shipped))
+@pytest.mark.parametrize("family", DESIGNS)
+def test_the_shipped_weights_train_as_they_run_and_are_written_back_unchanged(family, ndim, tmp_path):
+    example, shipped, design = example_of(ndim), load_levels(f"{family}-2", ndim), DESIGNS[family][ndim]
+    parameters = list(map(network.imported, design, shipped))
     amounts = network.trait_amounts(example.noise)
     tuned = [{name: np.tensordot(amounts, stacks, 1) for name, stacks in named.items()} for named in parameters]
-    save_weights(tmp_path / "weights.npz", DESIGNS[ndim], parameters)
+    save_weights(tmp_path / "weights.npz", design, parameters)
     values, level = (one.reshape(one.shape[-ndim:]) for one in (example.noisy, example.level))
     for levels in (shipped, levels_in(dict(np.load(tmp_path / "weights.npz")))):
         change = trained_change(
             values, level, (0,) * ndim, tuple(slice(0, n) for n in values.shape), levels, example.noise
         )
-        assert_allclose(network.denoise(DESIGNS[ndim], tuned, example)[0], example.noisy + change, atol=0.02)
+        assert_allclose(network.denoise(design, tuned, example)[0], example.noisy + change, atol=0.02)
 
 
-def test_the_gradient_is_the_slope_of_the_loss(monkeypatch):
+@pytest.mark.parametrize("taught", [False, True])
+def test_the_gradient_is_the_slope_of_the_loss(taught, monkeypatch):
     monkeypatch.setattr("training.diffusion.LONGEST_GRADIENT", 1e9)
-    parameters, batch = list(map(network.imported, DESIGNS[2], load_levels("general-2", 2))), [example_of(2)]
-    _, gradient = batch_gradient(DESIGNS[2], parameters, batch)
+    design = DESIGNS["fast"][2]
+    parameters = list(map(network.imported, design, load_levels("fast-2", 2)))
+    batch = [taught_by(load_levels("general-2", 2), 2, example_of(2)) if taught else example_of(2)]
+    _, gradient = batch_gradient(design, parameters, batch)
     squared = sum(np.vdot(stack, stack) for named in gradient for stack in named.values())
     step, losses = 0.002 / squared, []
     for sign in (1, -1):
@@ -49,7 +53,7 @@ def test_the_gradient_is_the_slope_of_the_loss(monkeypatch):
             {key: named[key] + sign * step * by[key] for key in named}
             for named, by in zip(parameters, gradient, strict=True)
         ]
-        losses.append(batch_gradient(DESIGNS[2], moved, batch)[0])
+        losses.append(batch_gradient(design, moved, batch)[0])
     assert (losses[0] - losses[1]) / (2 * step) == pytest.approx(squared, rel=0.05)
 
 

@@ -45,9 +45,10 @@ class Trained(Method):
     couples: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
 
-    weights: Literal["auto", "general-1", "general-2"] = "auto"
+    weights: Literal["auto", "general-1", "general-2", "fast-2"] = "auto"
     """Which of the shipped weights to use. Those under one name never change. `auto` is `general-2` if there is a
-    noise profile or anything about the noise is measured, and otherwise `general-1`."""
+    noise profile or anything about the noise is measured, and otherwise `general-1`. `fast-2` is a smaller
+    `general-2`."""
 
     def measured(self, image: Measurements) -> Self:
         if self.weights != "auto":

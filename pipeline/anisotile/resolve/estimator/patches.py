@@ -70,16 +70,14 @@ class Bins:
         # Sorting the values' bits with their places behind them is several times as fast as a stable argsort.
         bits = values.astype(np.float32).view(np.int32).ravel().astype(np.int64)
         bits = np.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
-        self._order = np.sort(bits << 32 | np.arange(bits.size)) & 0xFFFFFFFF
-        self._ends = np.rint(np.multiply(QUANTILES, bits.size)).astype(np.intp)
-        self.counts = np.diff(self._ends)
+        order = np.sort(bits << 32 | np.arange(bits.size)) & 0xFFFFFFFF
+        self.counts = np.diff(np.rint(np.multiply(QUANTILES, bits.size)).astype(np.intp))
         #: Each value's bin.
         self.numbers = np.empty(values.shape, np.intp)
-        self.numbers.reshape(-1)[self._order] = np.repeat(np.arange(len(self.counts)), self.counts)
+        self.numbers.reshape(-1)[order] = np.repeat(np.arange(len(self.counts)), self.counts)
 
     def means(self, values: NDArray[Any]) -> NDArray[np.float64]:
-        sums = np.add.reduceat(values.take(self._order), self._ends[:-1], dtype=np.result_type(values, np.float32))
-        return np.divide(sums, self.counts, dtype=np.float64)
+        return np.bincount(self.numbers.ravel(), values.ravel(), len(self.counts)) / self.counts
 
 
 def take_patches(windows: Floats, count: int) -> SamplePatches | None:

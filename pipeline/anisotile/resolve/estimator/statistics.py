@@ -1,7 +1,7 @@
 """What the estimator's network is given: statistics of each patch, of each bin of brightness, and of the whole.
 
 None of them changes when the image is scaled, nor, but for speckle, when a constant is added to it.
- Changing one needs new weights.
+Changing one needs new weights.
 """
 
 import math

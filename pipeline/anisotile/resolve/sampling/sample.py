@@ -239,17 +239,18 @@ def _window_count(info: ImageInfo) -> int:
 def _rounds(info: ImageInfo) -> Iterator[list[Region]]:
     """Lists of windows, each list spread over the whole image. A small image is covered by the first."""
     shape, counts, size = info.spatial_shape, _windows_along(info), _window_size(info)
-    planes_shape = [info.shape[axis] for axis in info.plane_axes]
+    whole, plane_axes, spatial_axes = info.whole, info.plane_axes, info.spatial_axes
+    planes_shape = [info.shape[axis] for axis in plane_axes]
     grid = [math.prod(planes_shape), *counts]
     each_round = _window_count(info)
     cells = _scattered(grid, each_round * ROUNDS)
     for first in range(0, len(cells), each_round):
         regions = []
         for plane, *cell in sorted(cells[first : first + each_round]):
-            region = list(info.whole)
-            for axis, index in zip(info.plane_axes, map(int, np.unravel_index(plane, planes_shape)), strict=True):
+            region = list(whole)
+            for axis, index in zip(plane_axes, map(int, np.unravel_index(plane, planes_shape)), strict=True):
                 region[axis] = slice(index, index + 1)
-            for axis, index, count, extent, length in zip(info.spatial_axes, cell, counts, size, shape, strict=True):
+            for axis, index, count, extent, length in zip(spatial_axes, cell, counts, size, shape, strict=True):
                 start = index * (length - extent) // max(count - 1, 1)
                 region[axis] = slice(start, start + extent)
             regions.append(tuple(region))
