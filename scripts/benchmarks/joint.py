@@ -189,8 +189,7 @@ def volumes_in_a_budget(report: Report) -> None:
     with scratch() as folder:
         np.save(folder / "in.npy", np.random.default_rng(1).poisson(scene, (8, *scene.shape)).astype(np.uint16))
         ran = command(folder, config, "run", folder / "in.npy", folder / "out.zarr", "--memory", "850MB")
-    what, detail = "8 volumes of 20 × 320 × 320 with `--memory 850MB`: the peak", f"in {ran.answer['tiles']} tiles"
-    report.row(what, ran.peak_bytes / 1e6, "MB", at_most=850, detail=detail)
+    report.row("8 volumes of 20 × 320 × 320 with `--memory 850MB`: the peak", ran.peak_bytes / 1e6, "MB", at_most=850)
 
 
 def largest_departure(joint: Pixels, alone: Pixels, side: int) -> float:
