@@ -156,7 +156,6 @@ class DerivedField:
     #: How far from a pixel `derive` looks, along each spatial axis. It is added to the stage's halo.
     reach: tuple[int, ...]
     #: Returns the field over the tile's `keep`, which is all of it, as (channel, *spatial). It has the stored fields.
-    #: With joint time it is given one frame at a time.
     derive: Callable[[Tile, Stage], Floats]
     #: An upper bound on what `derive` allocates beside its result, in multiples of the size of the tile's values,
     #: unless the method's `tile_bytes` covers that.

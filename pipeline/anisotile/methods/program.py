@@ -221,27 +221,15 @@ def _stage_bytes(stage: Stage, shape: tuple[int, ...], kept: tuple[int, ...], it
     if not derived:
         return advancing
     size = math.prod(shape) * itemsize
-    deriving = int(max(field.scratch for field in derived) * size / (shape[1] if stage.grid.frames else 1))
+    deriving = int(max(field.scratch for field in derived) * size)
     return len(derived) * size + max(advancing, deriving)
 
 
 def _with_derived(tile: Tile, stage: Stage) -> Tile:
     """The tile with its derived fields. They are wrong near its edge, but cutting that off would copy everything."""
     whole = replace(tile, keep=tuple(slice(0, length) for length in tile.values.shape[1:]))
-    fields = {field.name: _derive(field, whole, stage) for field in _derived(stage)}
+    fields = {field.name: np.ascontiguousarray(field.derive(whole, stage)) for field in _derived(stage)}
     return replace(tile, fields={**tile.fields, **fields}) if fields else tile
-
-
-def _derive(field: DerivedField, tile: Tile, stage: Stage) -> Floats:
-    """With joint time, one frame after another."""
-    if not stage.grid.frames:
-        return np.ascontiguousarray(field.derive(tile, stage))
-    result, times = np.empty_like(tile.values[:, *tile.keep], order="C"), tile.keep[0]
-    for t in range(times.start, times.stop):
-        fields = {name: stored[t] for name, stored in tile.fields.items()}
-        frame = Tile(tile.values[:, t], tile.channels, tile.keep[1:], tile.origin[1:], tile.holes, fields)
-        result[:, t - times.start] = field.derive(frame, stage)
-    return result
 
 
 def _cropped(fields: Mapping[str, Floats], region: tuple[slice, ...]) -> dict[str, Floats]:
