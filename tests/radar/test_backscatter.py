@@ -94,6 +94,16 @@ def test_a_ragged_fringe_is_left_as_nodata_is(turns, least, most, nodata):
     assert_array_equal(advance(scene, stage), expected)
 
 
+@pytest.mark.parametrize(("degrees", "tooth"), [(12, 1), (12, 4), (-20, 2), (45, 10)])
+def test_so_is_one_that_lies_aslant_on_a_map(degrees, tooth):
+    random, (y, x), turn = np.random.default_rng(0), np.mgrid[-90:90, -90:90], np.radians(degrees)
+    across, line = x * np.cos(turn) + y * np.sin(turn), (y * np.cos(turn) - x * np.sin(turn)) // tooth
+    scene = np.where(across < random.integers(0, 25, 400)[line.astype(int)], 0, random.gamma(4, 1, x.shape))
+    scene[across < -20] = np.nan
+    inner = np.s_[30:-30, 30:-30]
+    assert_array_equal(np.isnan(restored(scene, 4)[0])[inner], ~(scene > 0)[inner])
+
+
 @pytest.mark.parametrize(("fill", "scale"), [(0, "amplitude"), (0, "db"), (-9999, "intensity")])
 def test_so_is_one_on_another_scale_or_far_below_zero(fill, scale):
     scene = speckled(np.full((96, 128), 0.1), np.random.default_rng(0), 4)
@@ -135,10 +145,10 @@ def delivered(shape, seed):
 @settings(max_examples=3)
 @given(seed=st.integers(0, 1000))
 def test_a_tile_has_the_bits_of_the_whole(seed):
-    values, stage = delivered((420, 440), seed), stage_of(2, FOUR_LOOKS, strength=[1, 0.5, 2][seed % 3])
+    values, stage = delivered((480, 500), seed), stage_of(2, FOUR_LOOKS, strength=[1, 0.5, 2][seed % 3])
     weights = some_weights(values) if seed % 5 == 0 else None
     expected = advance(values, stage, weights=weights, holes=True)
-    for tile in (np.s_[200:215, 210:230], np.s_[0:9, 400:440], np.s_[390:400, 0:30]):
+    for tile in (np.s_[230:245, 240:260], np.s_[0:9, 460:500], np.s_[450:460, 0:30]):
         assert_array_equal(advance_tile(values, stage, tile, weights), expected[:, *tile])
 
 

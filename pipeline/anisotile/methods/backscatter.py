@@ -12,27 +12,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from anisotile.methods.base import WEIGHTS, Floats, Stage, Tile, grown, within
+from anisotile.methods.fringe import FILL_REACH, undeclared_fill, widened
 from anisotile.methods.joint.planes import blurred, radius
 from anisotile.methods.speckle import PIT_REACH, TARGET_REACH, ground_level, without_pits
 
-Marks = NDArray[np.bool_]
-
-#: A line of zeros is fill if it goes on this far to both sides of one of them, or to the border or nodata.
-_RUN = 16
-#: The σ in pixels over which loose zeros and pits are counted, the floor is measured, and the mean is mended.
-_LOOSE_SIGMA, _PIT_SIGMA, _FLOOR_SIGMA, _MEAN_SIGMA = 3.0, 8.0, 6.0, 4.5
+#: The σ in pixels over which the floor is measured, and the mean is mended.
+_FLOOR_SIGMA, _MEAN_SIGMA = 6.0, 4.5
+#: Pits are filled this far from a pixel that is next to 0.
+_NEAR_PITS = 20
 #: In ordinary speckle, up to this share of the pixels seem to lie at the bottom.
 _USUAL_SHARE = 0.03
-#: No floor is this many times the brightest pixel nearby, so a value that is more negative is fill.
-_HIGHEST_FLOOR = 30
 #: As a share of the floor. It keeps the result positive, so that it has a value in decibels.
 _DARKEST_RESULT = 0.01
-#: How far `restored` looks: for the fringe, and then for the floor.
-_FRINGE_REACH = 2 * _RUN + radius(_LOOSE_SIGMA)
-INPUT_REACH = _FRINGE_REACH + max(TARGET_REACH + radius(_FLOOR_SIGMA), PIT_REACH + radius(_PIT_SIGMA))
+#: How far `restored` looks: for fill, and then for the floor.
+INPUT_REACH = FILL_REACH + max(TARGET_REACH + radius(_FLOOR_SIGMA), PIT_REACH + _NEAR_PITS)
 #: The copies of a tile that are held while the stage runs, and those of one channel before and after.
 RESTORING_COPIES, RESTORING_SCRATCH = 4, 9
 
@@ -75,47 +70,17 @@ def advance_restored(
 def restored(intensities: Floats, looks: float, zero: float = 0.0) -> tuple[Floats, Floats]:
     """Ordinary speckle with NaN for fill, and the floor that was added to make it so."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        values = np.where(_fringe(intensities, zero) | _far_below_zero(intensities), np.nan, intensities)
+        values = np.where(undeclared_fill(intensities, zero), np.nan, intensities)
         deepest = without_pits(values) * _deepest_fade(looks)
         floor = _thermal_floor(values, deepest, looks)
         # On land the subtraction leaves lone pits, which would stay as black dots. They become ordinary fades.
         # With no pixel near 0 round about, nothing was subtracted, and pits are real.
-        subtracted = _blurred((values < deepest / 10).astype(values.dtype), _PIT_SIGMA) > 0
+        # Speckle of one look has such pits by itself, and its logarithm fills them.
+        subtracted = widened(values < deepest / 10, _NEAR_PITS, -2, -1) & (looks > 1)
         values += floor
         deepest += floor * _deepest_fade(looks)
         np.copyto(values, 3 * deepest, where=subtracted & (values < deepest))
         return np.minimum(values, np.finfo(values.dtype).max, out=values), floor
-
-
-def _fringe(values: Floats, zero: float) -> Marks:
-    """Where `zero` is fill: in a long row or column of it, or in one that runs into the border or nodata.
-
-    Water that was cut off at zero touches the border too, so short runs among loose zeros are not fill. Nor is a speck.
-    """
-    from anisotile.kernels.filters.morphology import along, dilated
-
-    zeros: Marks = values == zero
-    if not zeros.any():
-        return zeros
-    rim, inner = [(0, 0)] * (values.ndim - 2) + [(_RUN, _RUN)] * 2, (..., slice(_RUN, -_RUN), slice(_RUN, -_RUN))
-    data = np.pad(np.where(np.isnan(values), np.float32(np.nan), ~zeros), rim, constant_values=np.nan)
-    long, joined, lines = np.zeros((3, *zeros.shape), bool)
-    for direction in ((0, 1), (1, 0)):
-        nearby = along(data, direction, _RUN, True)
-        joined |= along(nearby, direction, _RUN, False)[inner] == 0
-        nearby += data
-        long |= along(nearby, direction, _RUN, False)[inner] == 0
-        lines |= along(np.nan_to_num(data, nan=1), direction, 2, True)[inner] == 0
-    joined &= _blurred((zeros & ~joined).astype(np.float32), _LOOSE_SIGMA) < 0.025
-    joined &= dilated(lines.astype(np.float32), radius(_LOOSE_SIGMA)) > 0
-    return zeros & (long | joined)
-
-
-def _far_below_zero(values: Floats) -> Marks:
-    from anisotile.kernels.filters.morphology import dilated
-
-    negative: Marks = values < 0
-    return negative & (values < -_HIGHEST_FLOOR * dilated(values, 4)) if negative.any() else negative
 
 
 def _thermal_floor(values: Floats, deepest: Floats, looks: float) -> Floats:
@@ -129,12 +94,12 @@ def _thermal_floor(values: Floats, deepest: Floats, looks: float) -> Floats:
     # Where values were cut off, at whatever level, many of them are the lowest of their neighbourhood.
     cut = (values == eroded(values, 6)) & (values < 0.3 * ground)
     bottom = np.where(np.isnan(values), values, cut | (values <= np.maximum(deepest, 0)))
-    share = _blurred(bottom, _FLOOR_SIGMA)
+    share = blurred(bottom, _FLOOR_SIGMA, holes=True)
     if not (share > _USUAL_SHARE).any():
         return np.zeros_like(values)
     # Between the walls of a town, a closing is far above the ground.
     np.fmin(ground, ground_level(values), out=ground)
-    floor = _blurred(np.maximum(np.maximum(ground, 0) - values, 0) * bottom, _FLOOR_SIGMA)
+    floor = blurred(np.maximum(np.maximum(ground, 0) - values, 0) * bottom, _FLOOR_SIGMA, holes=True)
     floor *= np.clip(share / _USUAL_SHARE - 1, 0, 1) / (share + 0.15)
     floor *= 0.7 * math.sqrt(min(looks, 50) + 2.5)
     return np.where(share > _USUAL_SHARE, np.nan_to_num(floor, copy=False), 0)
@@ -153,13 +118,8 @@ def _without_floor(result: Floats, intensities: Floats, floor: Floats) -> Floats
     """
     with np.errstate(all="ignore"):
         ratio = np.where(result > 0, np.clip((intensities + floor) / result, -30, 30), np.nan)
-        gain = np.nan_to_num(_blurred(ratio, _MEAN_SIGMA) - 1)
+        gain = np.nan_to_num(blurred(ratio, _MEAN_SIGMA, holes=True) - 1)
         gain *= np.minimum(10 * floor, result)
         gain -= floor
         gain += result
         return np.where(floor > 0, np.clip(gain, _DARKEST_RESULT * floor, np.finfo(gain.dtype).max), result)
-
-
-def _blurred(values: Floats, sigma: float) -> Floats:
-    planes = np.ascontiguousarray(values).reshape(-1, *values.shape[-2:])
-    return blurred(planes if len(planes) > 1 else planes[0], sigma, holes=True).reshape(values.shape)

@@ -21,9 +21,7 @@ def _extreme_along(result: Array, planes: Array, dy: int, dx: int, radius: int, 
                 if 0 <= y + step * dy < height and abs(shift) < width:
                     target, source = row[max(-shift, 0) :], planes[z, y + step * dy, max(shift, 0) :]
                     for x in range(width - abs(shift)):
-                        best, value = target[x], source[x]
-                        better = value > best if highest else value < best
-                        target[x] = value if better | (best != best) else best
+                        target[x] = np.fmax(target[x], source[x]) if highest else np.fmin(target[x], source[x])
 
 
 def along(values: Array, direction: Direction, radius: int, highest: bool) -> Array:
