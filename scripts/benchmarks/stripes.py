@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 from numpy.random import Generator
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
 import anisotile
 from benchmarks import noises, samples
@@ -83,6 +83,7 @@ def worst(report: Report, what: str, figures: list[float], at_most: float | None
 
 def lines(report: Report, name: str, group: list[Pixels], random: Generator) -> None:
     found: dict[str, list[float]] = {}
+    floors = []
     for truth in group:
         image, (height, width) = noisy(truth, random), truth.shape
         error = rms(anisotile.denoise(image) - truth)
@@ -96,8 +97,11 @@ def lines(report: Report, name: str, group: list[Pixels], random: Generator) -> 
         }
         for kind, stripes in kinds.items():
             found.setdefault(kind, []).append(rms(destriped(image + stripes) - truth) / error)
+        wide = fft.idct(fft.dct(2 * columns) * (np.arange(width) < width / 64))
+        floors.append(rms(anisotile.denoise(image + wide) - truth) / error)
     for kind, ratios in found.items():
         worst(report, f"{name}, {kind}", ratios, 1.25)
+    worst(report, f"{name}, `denoise` with only those offsets of 2 σ whose period is over 128 pixels", floors, None)
 
 
 def built(shape: tuple[int, ...]) -> Iterator[tuple[str, Pixels]]:
@@ -144,18 +148,34 @@ def wavelet_fft(image: Pixels, level: int = 5, size: float = 1, logarithm: bool 
     return np.asarray(result * (image.mean() / result.mean()), np.float32)
 
 
+def oracle(image: Pixels, gains: Pixels) -> Pixels:
+    """A Wiener filter that is told the streaks' power, and the scene's in every place, for each width and length."""
+    rest, found = np.stack([np.log((image / gains).clip(1)), np.log(gains)]), np.zeros_like(image)
+    rest = ndimage.uniform_filter1d(rest, 4, 1)[:, 2::4]
+    for width in 2 ** np.arange(7):
+        band = rest - (rest := ndimage.gaussian_filter1d(rest, 0.85 * width, 2))
+        for length in 2 ** np.arange(7):
+            scene, own = band - (band := ndimage.gaussian_filter1d(band, 0.85 * length, 1) * (length < 64))
+            power, local = np.mean(own**2), ndimage.uniform_filter(scene**2, (4 * length + 1, max(4 * width + 1, 9)))
+            found[: 4 * len(own)] += ((scene + own) * power / (power + local)).repeat(4, 0)[: len(found)]
+    result = image * np.exp(-ndimage.uniform_filter1d(found, 5, 0))
+    return np.asarray(result * (image.mean() / result.mean()), np.float32)
+
+
 def streaks(report: Report, name: str, group: list[Pixels], random: Generator) -> None:
     for kind in (narrow_streaks, curtains, shadows):
-        ours, peers = [], []
+        ours, peers, oracles = [], [], []
         for truth in group:
-            image = noisy(truth * kind(random, truth.shape), random)
+            image = noisy(truth * (gains := kind(random, truth.shape)), random)
             tried = (wavelet_fft(image, *one) for one in product((2, 3, 4, 5), (0.5, 1, 2, 4, 8), (False, True)))
             tuned = min(tried, key=lambda one, truth=truth: rms(ndimage.gaussian_filter(one - truth, 1)))
             before = rms(anisotile.denoise(image) - truth)
             ours.append(rms(destriped(image) - truth) / before)
             peers.append(rms(anisotile.denoise(tuned) - truth) / before)
+            oracles.append(rms(anisotile.denoise(oracle(image, gains)) - truth) / before)
         worst(report, f"{name}, {kind.__name__.replace('_', ' ')}", ours, 0.55)
         worst(report, "the same, over what algotom's tuned wavelet-FFT leaves", list(np.divide(ours, peers)), 1)
+        worst(report, "what a Wiener filter leaves that is told the true local spectra", oracles, None)
 
 
 def light_sheet(report: Report) -> None:
@@ -183,6 +203,10 @@ def speed(report: Report, random: Generator) -> None:
         own = _nanoseconds(partial(anisotile.diffuse, method="destripe", workers=1), noisy(truth, random))
         report.row(kind, own, "ns a pixel", at_most=30)
         report.row("its speed, over that of algotom's wavelet-FFT", peer / own, at_least=5, detail=f"{peer:.0f} ns")
+    image = noisy(kinds["shadows along the rows"], random)
+    both, plain = (_nanoseconds(partial(one, workers=1), image) for one in (destriped, anisotile.denoise))
+    what = "what the preset takes more than `denoise`, on those shadows"
+    report.row(what, both - plain, "ns a pixel", at_most=30, detail=f"{both:.0f} and {plain:.0f} ns")
 
 
 def _nanoseconds(function: Callable[[Pixels], object], image: Pixels) -> float:

@@ -43,9 +43,7 @@ def test_it_equals_the_reference(length, gains, holes):
     plane = with_holes(plane) if holes else plane
     plane[100:170, 200:230] += np.nan if holes else 0
     plane.flags.writeable = False
-    assert_allclose(
-        destriped(plane, "y", length, gains)[:, 150:-150], reference(plane, length, gains)[:, 150:-150], 1e-9
-    )
+    assert_allclose(destriped(plane, "y", length, gains), reference(plane, length, gains), 1e-9)
 
 
 @seeded
@@ -88,7 +86,24 @@ def test_it_removes_stripes_round_nodata_and_keeps_the_mean(length, gains):
     result = destriped(plane, "y", length, gains)
     assert_array_equal(np.isnan(result), np.isnan(plane))
     assert np.nanstd(result - ground) < 0.45 * np.nanstd(plane - ground)
-    assert np.nanmean(result) == pytest.approx(np.nanmean(plane), rel=1e-3)
+    assert np.nanmean(result) == pytest.approx(np.nanmean(plane), rel=1e-6)
+
+
+@seeded
+@given(st.integers(1, 150), st.integers(1, 150), st.sampled_from("xy"), st.sampled_from([32, 768]), st.booleans())
+def test_the_mean_is_kept_at_any_size(height, width, along, length, gains):
+    plane = np.random.default_rng(width).uniform(50, 100, (height, width))
+    assert destriped(plane, along, length, gains).mean() == pytest.approx(plane.mean(), rel=1e-12)
+
+
+@pytest.mark.parametrize("gains", [False, True])
+def test_no_stripes_are_drawn_into_a_frame_that_has_none(gains):
+    ground, offsets = specimen()
+    plane = ground + 2 * offsets
+    plane[-4:] = np.random.default_rng(0).normal(180, 1, (4, 300))
+    result = destriped(plane, "y", 768, gains)
+    assert_array_equal(result[-4:], plane[-4:])
+    assert (result != plane)[:-4].mean() > 0.999
 
 
 def test_rows_are_treated_as_columns_and_each_plane_by_itself():

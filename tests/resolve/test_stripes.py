@@ -7,6 +7,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 import anisotile
+from anisotile.resolve.noise import remarks
 from scripts.benchmarks import noises, stripes
 from scripts.benchmarks.scores import rms
 from tests.resolve.jobs import job_for, resolved
@@ -84,3 +85,8 @@ def test_a_lazy_array_and_a_tiled_file_have_the_bits_of_the_whole(tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", image)
     anisotile.run(tmp_path / "in.tif", tmp_path / "out.tif", config=tiled)
     assert_array_equal(tifffile.imread(tmp_path / "out.tif"), expected)
+
+
+def test_the_preset_looks_for_stripes_only_once(monkeypatch):
+    monkeypatch.setattr(remarks, "find_stripes", lambda windows: pytest.fail("It looked again."))
+    assert job_for(PLAIN + COLUMNS, "destripe").program.stages[0].method.along == "y"

@@ -17,7 +17,7 @@ Length = Annotated[int, Field(ge=32, le=16384)]
 #: The `length` that is measured for stripes that stay the same as far as they are followed.
 WHOLE_LINES = 768
 #: The rows of the kernel's longest block, and how far it looks across the stripes.
-_BLOCK, _ACROSS = 64, 272
+_BLOCK, _ACROSS = 64, 200
 #: So many neighbouring bands of a cube show much the same scene. A cube has at least twice as many.
 _GROUP = 12
 
@@ -63,68 +63,59 @@ class Destripe(Method):
         return math.inf
 
     def reach(self, grid: Grid) -> tuple[int, ...]:
-        along = (_radius(0 if self.length == "auto" else np.max(self.length)) + 2) * _BLOCK
         y, x = self._striped("y"), self._striped("x")
+        # A row near a block's end is corrected from the next block too. Rows are corrected after the columns.
+        along = (_radius(0 if self.length == "auto" else np.max(self.length)) + 1) * _BLOCK + (76 if x and y else 40)
         # A dead line is judged in its block, and filled in from lines that may have been filled in themselves.
         across = _ACROSS if x or y else _BLOCK + 4
         return (0, along if y else across, along if x else across)[-grid.ndim :]
 
     def step_nanoseconds(self, grid: Grid) -> float:
-        return 4 + 18 * (self._striped("y") + self._striped("x"))
+        return 3 + (9 if self._lines else 13) * (self._striped("y") + self._striped("x"))
 
     def scratch_bytes(self, stage: Stage, shape: tuple[int, ...], itemsize: int) -> int:
-        # The result; then copies of a group's planes, and the float64 means of their rows, with their mirrored rims.
-        group, padded = _GROUP if shape[0] >= 2 * _GROUP else 1, (shape[-2] + 200) * (shape[-1] + 200)
-        return (math.prod(shape) + 6 * group * math.prod(shape[-2:])) * itemsize + (22 + 4 * group) * padded
+        group, plane = _GROUP if shape[0] >= 2 * _GROUP else 1, math.prod(shape[-2:])
+        # The result, and for a group of planes its margin and the step before.
+        copies = math.prod(shape) + group * plane * min(stage.steps, 3)
+        # What is kept of each plane, and what the search of one takes, in whole blocks.
+        each = 3 * group + (4 if self._lines else 11) + 3 * (group > 1)
+        return copies * itemsize + each * (shape[-2] + 4 * _BLOCK) * (shape[-1] + 4 * _BLOCK)
 
     def advance(self, tile: Tile, stage: Stage, steps: range) -> Floats:
-        *depth, rows, columns = tile.keep
+        from anisotile.kernels.stripes.planes import destriped
+
+        depth, keep = tile.keep[:-2], tile.keep[-2:]
         result = np.empty([len(tile.channels), *(part.stop - part.start for part in tile.keep)], tile.values.dtype)
         groups = defaultdict(list)
         for i, channel in enumerate(tile.channels):
             options = tuple(of_channel(value, channel) for _, value in self)
             groups[i // _GROUP if len(tile.channels) >= 2 * _GROUP else i, options].append(i)
-        for ((_, options), members), index in product(groups.items(), np.ndindex(result.shape[1:-2])):
+        for ((_, (along, length, gains)), members), index in product(groups.items(), np.ndindex(result.shape[1:-2])):
             place = tuple(part.start + i for part, i in zip(depth, index, strict=True))
-            planes = before = [tile.values[i, *place] for i in members]
-            for _ in steps:
-                planes = _step(planes, tile.origin[-2:], *options)
-            for i, old, new in zip(members, before, planes, strict=True):
-                out, kept = result[i, *index], old[rows, columns]
-                out[...] = np.where(np.isnan(kept), kept, new[rows, columns]) if tile.holes else new[rows, columns]
+            planes = [tile.values[i, *place] for i in members]
+            for step in steps:
+                last = step == steps[-1]
+                outs = [result[i, *index] if last else np.empty_like(planes[0]) for i in members]
+                part = keep if last else tuple(slice(0, size) for size in planes[0].shape)
+                destriped(planes, outs, part, tile.origin[-2:], along, length, _radius(length), gains)
+                planes = outs
+            for i, out in zip(members, planes, strict=True):
+                kept = tile.values[i, *place, *keep]
+                if tile.holes:
+                    out[np.isnan(kept)] = np.nan
                 if tile.weights is not None:
-                    weights = tile.weights[place][rows, columns]
-                    out[...] = out * weights + kept * (1 - weights)
+                    weights = tile.weights[*place, *keep]
+                    out *= weights
+                    out += kept * (1 - weights)
         return result
+
+    @property
+    def _lines(self) -> bool:
+        """Whether no channel has streaks."""
+        return self.length != "auto" and bool(np.min(self.length) > 4 * _BLOCK)
 
     def _striped(self, axis: str) -> bool:
         return bool({axis, "both"} & set(np.ravel(self.along)))
-
-
-def _step(planes: list[Floats], origin: tuple[int, ...], along: str, length: int, gains: bool) -> list[Floats]:
-    """Both directions are measured on the input, so that their reaches do not add up."""
-    from anisotile.kernels.stripes import bands, pixels
-
-    results = list(planes)
-    for axis, start in zip("yx", origin, strict=True):
-        upright = np.copy if axis == "y" else pixels.transposed
-        sources, phase, striped = [upright(plane) for plane in planes], start % _BLOCK, along in (axis, "both")
-        marks = [pixels.faulty_columns(source, phase, striped) for source in sources]
-        if not (striped or np.any(marks)):
-            continue
-        targets = [
-            own.copy() if now is old else upright(now) for own, now, old in zip(sources, results, planes, strict=True)
-        ]
-        if striped:
-            for source, faulty in zip(sources, marks, strict=True):
-                pixels.fill_columns(source, faulty, phase)
-                pixels.hide_clipped(source)
-            for i, change in enumerate(bands.corrections(sources, phase, length, _radius(length), gains)):
-                pixels.correct(targets[i], sources[i], change, phase, gains)
-        for target, faulty in zip(targets, marks, strict=True):
-            pixels.fill_columns(target, faulty, phase)
-        results = targets if axis == "y" else [pixels.transposed(target) for target in targets]
-    return results
 
 
 def _radius(length: int) -> int:

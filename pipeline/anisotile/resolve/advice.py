@@ -87,7 +87,7 @@ def notice_misfits(resolver: Resolver) -> None:
     """Say which channels are left as they are, and whose noise no model describes."""
     troubles: dict[str, list[int]] = defaultdict(list)
     for number, noise, _ in measured_channels(resolver):
-        if noise.remarks and not any(stage.method.removes_stripes for stage in resolver.stages):
+        if noise.remarks:
             for axis in noise.remarks.stripes:
                 troubles["rows" if axis == "x" else "columns"].append(number)
         if noise.is_absent:

@@ -71,7 +71,8 @@ class Resolver:
         grain = self.config.noise.grain
         # A cycle would keep the sample in memory, and the file open, until the garbage collector came by.
         windows = partial(Resolver._windows, weakref.proxy(self), len(self.stages))
-        self._channels = [Channel(partial(windows, i), grain) for i in range(len(self.numbers))]
+        destriped = any(stage.method.removes_stripes for stage in self.config.stages)
+        self._channels = [Channel(partial(windows, i), grain, destriped) for i in range(len(self.numbers))]
         lists = {
             key: self._by_channel(self.each(value, label("method", key)))
             for key, value in settings.method
@@ -262,7 +263,8 @@ class Resolver:
                 "Remove it, and set noise.correlation to measure."
             )
         # Earlier stages decide what a later one finds.
-        key = self._sample_key, self.config.noise.scale, self.scaling, repr(self.settings), tuple(self.noise)
+        stages = repr(self.settings), self._channels[0].destriped
+        key = self._sample_key, self.config.noise.scale, self.scaling, stages, tuple(self.noise)
         self.noise, samples = self._memo.recall(
             key, lambda: (each_described(self.noise, self._channels), tuple(self.samples))
         )

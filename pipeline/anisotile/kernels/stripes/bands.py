@@ -1,307 +1,260 @@
 """Tells stripes from the scene, by their width and their length.
 
-The differences between neighbouring columns are averaged down the columns over 8, 16, 32 and 64 rows, and then over
-the whole window, with weights that fall at the scene's edges. What each length adds to the next is split into bands of
-widths from 1 to 64 pixels. A band's power at a length too short for stripes predicts the scene's power at the next
-length. What exceeds that is the stripes' power, and the two give a Wiener gain.
+The means of eight rows, called cells, are split into bands of widths from 1 to 32 pixels. Each band is averaged down
+the columns, with weights that fall where the scene is active in that band: over a long window for whole lines, and
+also over 16, 32 and 64 rows for streaks. The activity and the shorter lengths predict the scene's power in what each
+length adds to the next. What exceeds that is the stripes' power, and the two give a Wiener gain.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from anisotile.kernels.filters.scales import log_transform
-from anisotile.kernels.simd.arithmetic import LOG2_E, exp2
 from anisotile.kernels.simd.jit import inline, kernel
 from anisotile.kernels.simd.vectors import Array
-from anisotile.kernels.stripes.pixels import BLOCK, ROWS, take_means
+from anisotile.kernels.stripes.filters import known_or, of_five, of_three, regional
+from anisotile.kernels.stripes.pixels import BLOCK, CELL
 
-_BANDS = 7
-_RIM = 96
-_TINY = 1e-200
+_BANDS, _CELLS = 6, BLOCK // CELL
+#: Stripes of a greater `length` are whole lines.
+LONGEST_STREAK = 4 * BLOCK
+#: Its square is still a normal number.
+_TINY = 1e-140
 
 
 class Prior(NamedTuple):
-    """What is expected of a kind of stripes. The figures are fitted to simulated ones."""
+    """What is expected of a kind of stripes in one band. The figures are fitted to simulated stripes and scenes."""
 
-    #: The scene's power in the finest band, over what the shorter length shows. It falls by 0.85 for each band.
-    scene: float
-    #: Power counts as stripes beyond so many times the scene's, and this factor more for each band.
+    #: How much a cell's own power, and the activity of the band before, add to its activity.
+    own: float
+    finer: float
+    #: How much more a bright cell counts than a dark one. Shadows are dark, and most objects are bright.
+    brightness: float
+    #: The scene's power, over the activity and over the power at the shorter length.
+    active: float
+    shorter: float
+    #: Power counts as stripes beyond so many times the scene's in a region, or beyond `lone` times in one place.
     margin: float
-    widening: float
-    #: The least power of a band, over that of the one before. Independent lines have 0.5.
-    least: float
-    #: Where a band has 1/this times the power of the stripes, the rest is taken for the scene's.
-    outlying: float
-    #: How little a place with much power counts towards the stripes' power.
-    damping: float
-    #: Beyond so many times the margin, the power of a single place counts as stripes.
     lone: float
+    #: How little a place with much power counts towards that of its region.
+    damping: float
+    #: The limits of the stripes' power, over theirs in the band before. If they are equal, it is not measured.
+    least: float
+    most: float
+    #: Where a band has 1/this times the power of the stripes, the rest is taken for the scene's, such as a road's.
+    outlying: float
 
 
-_STREAKS = Prior(scene=0.24, margin=2.0, widening=1.9, least=0.23, outlying=0.08, damping=0.035, lone=25.0)
-_LINES = Prior(scene=1.2, margin=20.0, widening=1.8, least=0.45, outlying=0.23, damping=0.3, lone=1e30)
+def prior_of(band: int, length: int) -> Prior:
+    def grown(first: float, factor: float) -> float:
+        # Not a power, which libm would compute.
+        return math.prod([first] + [factor] * band)
+
+    widest = band == _BANDS - 1
+    if length > LONGEST_STREAK:
+        least = 0.83 if widest else 0.33
+        return Prior(
+            # In the finest bands, a cell's own power is mostly the stripes'.
+            own=grown(0.3, 1.56) * (band > 1),
+            finer=0.56,
+            brightness=0.0,
+            active=grown(0.00022, 0.545),
+            shorter=grown(0.033, 1.06),
+            margin=grown(8.3, 1.96),
+            lone=1e30,
+            damping=0.064,
+            least=least,
+            most=least if widest else least + grown(0.28, 0.7),
+            outlying=0.097,
+        )
+    # Short streaks come in many widths, and some stand alone.
+    least, lone = (1.3, 6.3) if length < BLOCK else (0.83, 38.0)
+    return Prior(
+        own=grown(0.082, 2.21),
+        finer=0.098,
+        brightness=0.76,
+        active=grown(0.0027, 1.49),
+        shorter=grown(0.048, 1.18),
+        margin=grown(0.58, 1.9),
+        lone=lone,
+        damping=0.017,
+        least=0.47 if widest else least,
+        most=0.47 if widest else least + grown(5.0, 0.7),
+        outlying=0.008,
+    )
+
+
+#: For streaks of so many rows: the factors of `Prior.active` and `Prior.shorter`, and what makes up for interpolating.
+_LENGTHS = {16: (15.0, 0.0, 1.8), 32: (6.0, 2.6, 1.4), 64: (2.5, 2.6, 1.2)}
 
 
 @inline
-def _box(row: Array, count: int, step: int) -> Array:
-    """The mean of so many values, `step` apart. A running sum would round differently in each tile."""
-    result, rim = np.empty_like(row), count // 2 * step
-    result[:rim], result[-rim:] = row[0], row[-1]
-    out = result[rim:-rim]
-    for x in range(len(out)):
-        total = row[x]
-        for tap in range(1, count):
-            total += row[x + tap * step]
-        out[x] = total * (1 / count)
-    return result
+def _step(lag: int) -> int:
+    """Of the mean that gives a band's local power."""
+    return min(max(lag // 2, 1), 8)
 
 
 @kernel
-def _across(row: Array, radius: int) -> Array:
-    """The mean over a radius of 4, 13 or 40."""
-    near = _box(row, 9, 1)
-    return near if radius == 4 else _box(near, 3, 9) if radius == 13 else _box(near, 9, 9)
+def _split_off(smooth: Array, activity: Array, lag: int, prior: Prior, sharp: bool, sums: Array) -> None:
+    """Take the next band of an à trous transform out of `smooth`, and replace `activity` by that band's.
 
-
-@kernel
-def _rises(means: Array, lag: int, rises: Array, flips: Array, weights: Array) -> None:
-    """Fill in each two rows' mean rise over `lag` columns, half their difference, and the mean's inverse variance."""
-    for y in range(len(rises)):
-        a, b, next_a, next_b = means[2 * y], means[2 * y + 1], means[2 * y, lag:], means[2 * y + 1, lag:]
-        rise, flip, weight = rises[y], flips[y], weights[y]
-        for x in range(len(next_a)):
-            upper, lower = next_a[x] - a[x], next_b[x] - b[x]
-            known = upper + lower == upper + lower
-            rise[x], weight[x] = 0.5 * (upper + lower) if known else 0.0, known
-            flip[x] = 0.5 * (upper - lower) if known else 0.0
-        # Stripes cancel in a mean across the columns, and an edge that runs with them does not.
-        spread = _across(rise, 4)
-        for x in range(len(a)):
-            spread[x] = flip[x] * flip[x] + 4 / lag * spread[x] * spread[x]
-        near = _across(spread, 4)
-        far = _box(near, 3, 9)
-        for x in range(len(a)):
-            weight[x] /= near[x] + 0.1 * far[x] + _TINY
-
-
-@kernel
-def _merged(rises: Array, weights: Array) -> tuple[Array, Array]:
-    """The weighted mean of each two rows, and the inverse of its variance, to which their disagreement adds."""
-    means, trust = np.empty((2, len(rises) // 2, rises.shape[1]))
-    for y in range(len(means)):
-        a, b, of_a, of_b = rises[2 * y], rises[2 * y + 1], weights[2 * y], weights[2 * y + 1]
-        mean, out = means[y], trust[y]
-        for x in range(len(a)):
-            share = of_b[x] / (of_a[x] + of_b[x] + _TINY)
-            mean[x] = a[x] + share * (b[x] - a[x])
-            out[x] = (b[x] - a[x]) * (b[x] - a[x]) * share * (1 - share)
-        spread = _across(out, 4)
-        for x in range(len(a)):
-            out[x] = (of_a[x] + of_b[x]) / (1 + (of_a[x] + of_b[x]) * spread[x])
-    return means, trust
-
-
-@kernel
-def _along(rises: Array, weights: Array, radius: int, centre: float) -> Array:
-    """The weighted mean over the rows round each, in which its own counts `centre` times. With no weight it is 0."""
-    means, total = np.empty_like(rises), np.empty(rises.shape[1])
-    for y in range(len(rises)):
-        mean = means[y]
-        mean[:], total[:] = 0, _TINY
-        for other in range(max(y - radius, 0), min(y + radius + 1, len(rises))):
-            rise, weight, tap = rises[other], weights[other], centre if other == y else 1.0
-            for x in range(len(mean)):
-                mean[x] += tap * weight[x] * rise[x]
-                total[x] += tap * weight[x]
-        for x in range(len(mean)):
-            mean[x] /= total[x]
-    return means
-
-
-@kernel
-def _add_enlarged(fine: Array, coarse: Array, sign: float) -> None:
-    for y in range(len(fine)):
-        out, near, far = fine[y], coarse[y // 2], coarse[min(max(y // 2 + 2 * (y % 2) - 1, 0), len(coarse) - 1)]
-        for x in range(len(out)):
-            out[x] += sign * (0.75 * near[x] + 0.25 * far[x])
-
-
-@kernel
-def _drop_walls(rises: Array) -> None:
-    """Zero the differences that are far above those round them: the sides of a road or a well."""
-    for y in range(len(rises)):
-        row, usual = rises[y], _across(np.sqrt(np.abs(rises[y])), 40)
-        for x in range(len(row)):
-            ratio = row[x] / (10 * usual[x] * usual[x] + _TINY)
-            row[x] /= 1 + np.square(np.square(ratio * ratio))
-
-
-@kernel
-def _blurred(row: Array, lag: int) -> Array:
-    result = row.copy()
-    for x in range(lag, len(row) - lag):
-        result[x] = 0.25 * (row[x - lag] + 2 * row[x] + row[x + lag])
-    return result
-
-
-@kernel
-def _band(rises: Array, lag: int, band: Array, wider: Array) -> Array:
-    """One band of an à trous transform of a row that is known only by its `rises` over `lag` pixels.
-
-    It fills in the band, and the rises of the smoothed row over twice the lag, and returns the band's local power.
+    `sums` gets, for each few cells, the sum of their weights, and the weighted sums of the band and its activity.
     """
-    second, third, fourth, out, rise = rises[lag:], rises[2 * lag :], rises[3 * lag :], band[lag:], wider[lag:]
-    band[:lag] = wider[:lag] = wider[-2 * lag :] = 0
-    for x in range(len(second)):
-        out[x] = 0.25 * (rises[x] - second[x])
-    for x in range(len(fourth)):
-        rise[x] = 0.25 * (rises[x] + fourth[x] + 3 * (second[x] + third[x]))
-    return _across(band * band, 4 if lag < 4 else 13)
+    width, together = smooth.shape[1], len(smooth) // sums.shape[1]
+    bands, found = np.empty((_CELLS, width)), np.empty(width)
+    for top in range(0, len(smooth), _CELLS):
+        for i in range(_CELLS):
+            row, band, blurred = smooth[top + i], bands[i], of_three(smooth[top + i], lag, 0.25)
+            for x in range(width):
+                band[x], row[x] = row[x] - blurred[x], blurred[x]
+        for i in range(_CELLS):
+            # Neighbours come from the same block, which keeps the reach short.
+            above, band, below = bands[abs(i - 1)], bands[i], bands[i + 1 if i + 1 < _CELLS else i - 1]
+            active = activity[top + i]
+            for x in range(width):
+                up, down = np.square(band[x] - above[x]), np.square(band[x] - below[x])
+                own = prior.own * np.square(band[x] + prior.brightness * abs(band[x]))
+                found[x] = known_or(up, down) + known_or(down, up) + own + prior.finer * active[x]
+            near, y = of_five(found, _step(lag)), (top + i) // together
+            weights, values, activities = sums[0, y], sums[1, y], sums[2, y]
+            if i % together == 0:
+                weights[:], values[:], activities[:] = 0, 0, 0
+            for x in range(width):
+                active[x] = near[x] + _TINY
+                found[x] = known_or(1 / (active[x] * active[x] if sharp else active[x]), 0.0)
+            for x in range(width):
+                weights[x] += found[x]
+                values[x] += known_or(found[x] * band[x], 0.0)
+            for x in range(width):
+                activities[x] += known_or(found[x] * active[x], 0.0)
 
 
 @kernel
-def _wiener(narrow: Array, wide: Array, shorter: Array, bands: int, prior: Prior) -> Array:
-    """Replace `narrow` by its stripes, in as many bands as `shorter` has the scene's power for.
-
-    `narrow` holds rises over one column, and `wide` over eight. It returns the scene's power in the first `bands`,
-    for each two rows.
-    """
-    height, width = narrow.shape
-    longer, work = np.zeros((bands, (height + 1) // 2, width)), np.zeros((6, width))
+def _along(sums: Array, radius: int, centre: float, means: Array) -> None:
+    """Fill in the later sums over the first, in the rows round each, of which its own counts `centre` times."""
+    count, height, width = sums.shape
+    weights = np.empty(width)
     for y in range(height):
-        out, rises, wider, band, finer, excess, weight = narrow[y], work[0], work[1], work[2], work[3], work[4], work[5]
-        for x in range(width):
-            rises[x], out[x], finer[x] = out[x], 0, 0
-        scale, margin, most = prior.scene, prior.margin, 2.0
-        for j in range(max(bands, len(shorter))):
-            if j == 3:
-                rises = _blurred(_blurred(_blurred(wide[y], 1), 2), 4)
-            power = _band(rises, 1 << j, band, wider)
-            rises, wider = wider, rises
-            if j < len(shorter):
-                seen, radius = shorter[j, y * shorter.shape[1] // height], 40 if j < 5 else 13
-                for x in range(width):
-                    weight[x] = 1 / (scale * seen[x] + prior.damping * power[x] + _TINY)
-                    excess[x] = (power[x] - margin * scale * seen[x]) * weight[x]
-                above, below = _across(excess, radius), _across(weight, radius)
-                for x in range(width):
-                    alone = power[x] - prior.lone * margin * scale * seen[x]
-                    own = max(above[x] / below[x], alone, prior.least * finer[x])
-                    finer[x] = min(own, (prior.least + most) * finer[x]) if j else own
-                for x in range(width):
-                    out[x] += band[x] * finer[x] / (max(finer[x] + scale * seen[x], prior.outlying * power[x]) + _TINY)
-                    power[x] = min(power[x], 3 * scale * seen[x])
-            if j < bands:
-                pair = longer[j, y // 2]
-                for x in range(width):
-                    pair[x] += 0.5 * power[x]
-            scale, margin, most = 0.85 * scale, prior.widening * margin, 0.8 * most
-    return longer
+        for k in range(count):
+            total, row = means[k - 1, y] if k else weights, sums[k, y]
+            for x in range(width):
+                total[x] = centre * row[x]
+            for other in range(max(y - radius, 0), min(y + radius + 1, height)):
+                row = sums[k, other]
+                for x in range(width * (other != y)):
+                    total[x] += row[x]
+            for x in range(width * (k > 0)):
+                total[x] /= weights[x]
 
 
 @kernel
-def _invert(logs: Array, light: Array, lines: bool) -> None:
-    """Turn the logarithms of gains into the factors that undo them, and that keep the local mean of `light`.
+def _add_enlarged(fine: Array, coarse: Array, factor: float) -> None:
+    """Add so many times `coarse`, interpolated down the columns. Where it is missing it counts as 0."""
+    size = len(fine) // len(coarse)
+    for y in range(len(fine)):
+        i, rest = divmod(2 * y + 1 - size, 2 * size)
+        out, above, below = fine[y], coarse[max(i, 0)], coarse[min(i + 1, len(coarse) - 1)]
+        lower = factor * rest / (2 * size)
+        for x in range(len(out)):
+            out[x] += (factor - lower) * known_or(above[x], 0.0) + lower * known_or(below[x], 0.0)
 
-    Whole lines are known well enough that their own local mean is undone too.
-    """
-    before, after, radius = np.empty(logs.shape[1]), np.empty(logs.shape[1]), 13 if lines else 40
-    for y in range(len(logs)):
-        row, upper, lower = logs[y], light[2 * y], light[2 * y + 1]
-        drift = _across(row, radius) if lines else np.zeros(len(row))
+
+@kernel
+def _blur(powers: Array, lag: int) -> Array:
+    """Make a band's powers local ones, in place."""
+    for y in range(len(powers)):
+        row, near = powers[y], of_five(powers[y], _step(lag))
         for x in range(len(row)):
-            row[x] = exp2(min(max(row[x], -2.0), 2.0), -LOG2_E)
-            before[x] = upper[x] + lower[x] if upper[x] + lower[x] > 0 else _TINY
-            after[x] = before[x] * row[x]
-        old, new = _across(before, radius), _across(after, radius)
-        for x in range(len(row)):
-            row[x] *= old[x] / new[x] * exp2(min(max(drift[x], -2.0), 2.0), -LOG2_E)
+            row[x] = near[x]
+    return powers
 
 
-def corrections(planes: list[Array], phase: int, length: int, radius: int, multiplicative: bool) -> Iterator[Array]:
-    """For each of like planes: what to add to each `2 * ROWS` rows, or to multiply them by.
+@kernel
+def _wiener(details: Array, activity: Array, shorter: Array, lag: int, prior: Prior, found: Array) -> None:
+    """Add the stripes in one band's `details` to `found[0]`, and replace `found[1]`, their power in the band before.
 
-    The window has `radius` blocks on either side. The planes' mean has less of the stripes than each, and a plane's
-    difference from it has less of the scene, so the two are searched apart.
+    `shorter` is the power at the shorter length, and becomes what the scene may have at this one.
     """
-    lights, shared = [_mirrored_means(plane, phase) for plane in planes], None
-    for light in lights * multiplicative:
-        light[light <= 0] = np.nan
-    each = [log_transform(light) for light in lights] if multiplicative else lights
-    if len(each) > 1:
+    width = details.shape[1]
+    scene, weight, excess = np.empty(width), np.empty(width), np.empty(width)
+    for y in range(len(details)):
+        detail, active, seen, stripes, finer = details[y], activity[y], shorter[y], found[0, y], found[1, y]
+        power = of_five(detail * detail, _step(lag))
+        for x in range(width):
+            scene[x] = prior.active * active[x] + prior.shorter * known_or(seen[x], 0.0)
+            seen[x] = min(power[x], 2.5 * scene[x])
+        for x in range(width):
+            weight[x] = known_or(1 / (scene[x] + prior.damping * power[x]), 0.0)
+            excess[x] = known_or((power[x] - prior.margin * scene[x]) * weight[x], 0.0)
+        if prior.most > prior.least:
+            above, below = regional(excess), regional(weight)
+            for x in range(width):
+                own = max(above[x] / below[x], power[x] - prior.lone * scene[x], prior.least * finer[x])
+                finer[x] = min(own, prior.most * finer[x]) if lag > 1 else own
+        else:
+            finer *= prior.least
+        for x in range(width):
+            stripes[x] += known_or(detail[x] * finer[x] / max(finer[x] + scene[x], prior.outlying * power[x]), 0.0)
+
+
+class _Length:
+    """The arrays for the means of so many rows. All bands use the same, since fresh memory is slow to fill."""
+
+    def __init__(self, cells: Array, rows: int, searched: bool) -> None:
+        shape = len(cells) * CELL // rows, cells.shape[1]
+        self.sums, self.means, self.shorter = np.empty((3, *shape)), np.empty((2, *shape)), np.empty(shape)
+        #: The stripes so far, and their power in the last band.
+        self.found = np.zeros((2 * searched, *shape))
+
+
+def stripes_of(cells: Array, length: int, radius: int) -> Array:
+    """The stripes in each of these cells, which it overwrites. The window has `radius` blocks on either side."""
+    lines, activity, window = length > LONGEST_STREAK, np.zeros(cells.shape), _Length(cells, BLOCK, True)
+    lengths = {} if lines else {rows: _Length(cells, rows, 4 * rows >= length) for rows in _LENGTHS}
+    for band in range(_BANDS):
+        prior, lag = prior_of(band, length), 1 << band
+        used = {rows: one for rows, one in lengths.items() if 2 * lag <= rows}
+        _split_off(cells, activity, lag, prior, lines, next(iter(used.values()), window).sums)
         with np.errstate(all="ignore"):
-            mean = sum(np.nan_to_num(means) for means in each) / sum(means == means for means in each)
-            each = [np.subtract(means, mean, out=means) for means in each]
-        shared = _stripes(mean, length, radius)
-    for means, light in zip(each, lights, strict=True):
-        stripes = _stripes(means, length, radius)
-        if shared is not None:
-            stripes += shared
-        if multiplicative:
-            _invert(stripes, light, length > 4 * BLOCK)
-        yield stripes if multiplicative else np.negative(stripes, out=stripes)
+            if lines:
+                _scatter(window, lag, radius)
+            else:
+                _search_lengths(used, window, lag, radius, prior)
+        _wiener(*window.means, window.shorter, lag, prior, window.found)
+    cells[...] = 0
+    _add_enlarged(cells, window.found[0], 1.0)
+    for rows, one in lengths.items():
+        for stripes in one.found[:1]:
+            _add_enlarged(cells, stripes, _LENGTHS[rows][2])
+    return cells
 
 
-def _stripes(means: Array, length: int, radius: int) -> Array:
-    narrow, narrow_whole, flips, known = _details(means, ROWS, 1, radius)
-    # Over a wider step, the ground on either side of a cell can be compared directly.
-    wide, wide_whole, _, _ = _details(0.5 * (means[::2] + means[1::2]), 2 * ROWS, 8, radius)
-    # The means of so many rows are searched for stripes up to a quarter as wide.
-    searched = {rows: (rows // 4).bit_length() * (4 * rows >= length) for rows in narrow}
-    *shorter, block = narrow
-    scene = _wiener(flips, flips, np.empty((0, 1, 1)), searched[2 * ROWS], _STREAKS)
-    for rows in shorter:
-        wanted = _BANDS if 2 * rows == block else searched[2 * rows]
-        scene = _wiener(narrow[rows], wide.get(rows, flips), scene[: searched[rows]], wanted, _STREAKS)
-    _wiener(narrow[block], wide[block], scene[: searched[block]], 0, _STREAKS)
-    if not searched[block]:
-        _drop_walls(narrow_whole)
-        _drop_walls(wide_whole)
-    prior = _STREAKS._replace(scene=0.3) if searched[block] else _LINES
-    _wiener(narrow_whole, wide_whole, _over_window(scene, known, radius), 0, prior)
-    stripes = narrow_whole + narrow[block]
-    for rows in reversed(shorter):
-        _add_enlarged(narrow[rows], stripes, 1.0)
-        stripes = narrow[rows]
-    return stripes
+def _scatter(window: _Length, lag: int, radius: int) -> None:
+    """Take the window's means. Whole lines are the same in every block, so the blocks' scatter is all the scene's."""
+    weights, values, squares = window.sums
+    _along(window.sums, radius, 1.0, window.means)
+    squares[...] = np.where(weights > 0, values / weights * values, 0)
+    _along(window.sums[::2].copy(), radius, 1.0, window.shorter[None])
+    window.shorter -= np.square(window.means[0])
+    _blur(np.maximum(window.shorter, 0, out=window.shorter), lag)
 
 
-def _mirrored_means(plane: Array, phase: int) -> Array:
-    """The means of each `ROWS` rows, over whole blocks, with a mirrored rim on either side."""
-    width = plane.shape[1]
-    means = np.zeros((-(-(phase + len(plane)) // BLOCK) * (BLOCK // ROWS), width + 2 * _RIM))
-    take_means(plane, phase, means, _RIM)
-    columns = np.pad(np.arange(width) + _RIM, _RIM, "symmetric")
-    means[:, :_RIM], means[:, -_RIM:] = means[:, columns[:_RIM]], means[:, columns[-_RIM:]]
-    return means
-
-
-def _details(means: Array, rows: int, lag: int, radius: int) -> tuple[dict[int, Array], Array, Array, Array]:
-    """Split the rises over `lag` columns of means of so many rows.
-
-    Returns what each number of rows adds to twice as many, the mean over the window, half the difference within each
-    two rows, and which blocks have data.
-    """
-    rises, flips, weights = np.zeros((3, len(means) // 2, means.shape[1]))
-    _rises(means, lag, rises, flips, weights)
-    levels = {}
-    while (rows := 2 * rows) <= BLOCK:
-        levels[rows] = _along(rises, weights, 1, 2.0)
+def _search_lengths(lengths: dict[int, _Length], window: _Length, lag: int, radius: int, prior: Prior) -> None:
+    """Search each length for streaks up to a quarter as wide. In wider ones it shows the scene's power."""
+    for rows, one in lengths.items():
+        _along(one.sums, 1, 4.0, one.means)
         if rows < BLOCK:
-            rises, weights = _merged(rises, weights)
-    for finer, coarser in pairwise(levels.values()):
-        _add_enlarged(finer, coarser, -1.0)
-    whole = _along(rises, weights, radius, 1.0)
-    levels[BLOCK] -= whole
-    return levels, whole, flips, np.sign(weights)
-
-
-def _over_window(scene: Array, known: Array, radius: int) -> Array:
-    """The scene's power in the mean over the window, from that in each block."""
-    blocks = sliding_window_view(np.pad(known, ((radius, radius), (0, 0))), 2 * radius + 1, 0).sum(2)
-    # A block's power already depends on two blocks on either side.
-    return np.stack([_along(power, known, radius - 2, 1.0) for power in scene]) / np.maximum(blocks, 1)
+            np.add(one.sums[:, ::2], one.sums[:, 1::2], out=lengths[2 * rows].sums)
+    _along(lengths[BLOCK].sums, radius, 1.0, window.means)
+    next(iter(lengths.values())).shorter[...] = 0
+    for rows, one in lengths.items():
+        (details, activity), longer = one.means, lengths.get(2 * rows, window)
+        _add_enlarged(details, longer.means[0], -1.0)
+        if len(one.found) and 4 * lag <= rows:
+            active, shorter, _ = _LENGTHS[rows]
+            own = prior._replace(active=active * prior.active, shorter=shorter * prior.shorter)
+            _wiener(details, activity, one.shorter, lag, own, one.found)
+        else:
+            _blur(np.square(details, out=one.shorter), lag)
+        np.mean(one.shorter.reshape(len(longer.shorter), -1, details.shape[1]), 1, out=longer.shorter)

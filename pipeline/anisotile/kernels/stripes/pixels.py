@@ -1,33 +1,45 @@
-"""The steps that touch every pixel. Rows are grouped in blocks that count from the image's first row."""
+"""The steps that touch every pixel. They take a block of rows at a time, which fits the cache."""
 
 import numpy as np
 
 from anisotile.kernels.simd.jit import inline, kernel
 from anisotile.kernels.simd.vectors import Array
+from anisotile.kernels.stripes.filters import known_or
 
-#: The rows of the shortest mean, and of a block.
-ROWS, BLOCK = 4, 64
+#: The rows of a cell, which is the shortest mean, and of a block.
+CELL, BLOCK = 8, 64
 #: The widest group of dead columns that is filled in.
 _WIDEST = 3
 #: A column is faulty where the root of its curvature is this many times that of the columns nearby.
 _LONE = 2.5
 #: So many equal pixels in a row are clipped, unless there are both higher and lower ones nearby.
 _RUN, _NEARBY = 6, 16
+#: A frame or a label has no stripes, and a correction would draw some. That is judged from so many pixels on either
+#: side, by such a majority.
+SMOOTH, _MAJORITY = 32, 6
 
 
 @kernel
-def _transpose(plane: Array, result: Array) -> None:
-    for top in range(0, len(plane), 64):
-        for left in range(0, len(result), 16):
-            piece, out = plane[top : top + 64, left : left + 16], result[left : left + 16, top : top + 64]
-            for x in range(len(out)):
-                for y in range(len(piece)):
-                    out[x, y] = piece[y, x]
+def _transpose(source: Array, result: Array) -> None:
+    whole = len(source) // 8 * 8
+    for top in range(0, whole, 8):
+        piece = source[top:]
+        for x in range(len(result)):
+            out = result[x, top:]
+            for y in range(8):
+                out[y] = piece[y, x]
+    result[:, whole:] = source[whole:].T
 
 
-def transposed(plane: Array) -> Array:
-    """NumPy's copy is slower, since it does not work in pieces that fit the cache."""
-    _transpose(plane, result := np.empty(plane.shape[::-1], plane.dtype))
+def copy(source: Array, result: Array) -> Array:
+    """Where one of the two is transposed, this goes by way of the cache, and is several times as quick as NumPy."""
+    if source.strides[0] < source.strides[1]:
+        _transpose(source.T.copy(), result)
+    elif result.strides[0] < result.strides[1]:
+        _transpose(source, turned := np.empty(source.shape[::-1], source.dtype))
+        result.T[...] = turned
+    else:
+        result[...] = source
     return result
 
 
@@ -68,35 +80,33 @@ def _mark_lone(marks: Array, rows: Array) -> None:
 
 
 @kernel
-def faulty_columns(plane: Array, phase: int, striped: bool) -> Array:
-    """A mark for each block and column. The plane starts at row `phase` of its first block."""
-    marks = np.zeros((-(-(phase + len(plane)) // BLOCK), plane.shape[1]), np.bool_)
-    for block in range(len(marks) if 2 * len(plane) >= BLOCK and plane.shape[1] > 2 else 0):
-        first = max(min(block * BLOCK - phase, len(plane) - BLOCK), 0)
-        _mark_dead(marks[block], plane[first : first + BLOCK])
+def faulty_columns(rows: Array, striped: bool) -> Array:
+    """A mark for each column of a block."""
+    marks = np.zeros(rows.shape[1], np.bool_)
+    if 2 * len(rows) >= BLOCK and len(marks) > 2:
+        _mark_dead(marks, rows)
         if striped:
-            _mark_lone(marks[block], plane[first : first + BLOCK])
+            _mark_lone(marks, rows)
     return marks
 
 
 @kernel
-def fill_columns(plane: Array, marks: Array, phase: int) -> None:
+def fill_columns(rows: Array, marks: Array) -> None:
     """Interpolate the marked columns in place, from their nearest unmarked neighbours that have data."""
-    width = plane.shape[1]
-    for block in range(len(marks)):
-        for x in np.flatnonzero(marks[block]):
-            left = right = x
-            while left >= 0 and marks[block, left]:
-                left -= 1
-            while right < width and marks[block, right]:
-                right += 1
-            share = (x - left) / (right - left)
-            for y in range(max(block * BLOCK - phase, 0), min((block + 1) * BLOCK - phase, len(plane))):
-                low, high = plane[y, left] if left >= 0 else np.nan, plane[y, right] if right < width else np.nan
-                if low == low and high == high:
-                    plane[y, x] = (1 - share) * low + share * high
-                elif low == low or high == high:
-                    plane[y, x] = low if low == low else high
+    width = len(marks)
+    for x in np.flatnonzero(marks):
+        left = right = x
+        while left >= 0 and marks[left]:
+            left -= 1
+        while right < width and marks[right]:
+            right += 1
+        share = (x - left) / (right - left)
+        for y in range(len(rows)):
+            low, high = rows[y, left] if left >= 0 else np.nan, rows[y, right] if right < width else np.nan
+            if low == low and high == high:
+                rows[y, x] = (1 - share) * low + share * high
+            elif low == low or high == high:
+                rows[y, x] = low if low == low else high
 
 
 @kernel
@@ -118,34 +128,65 @@ def hide_clipped(plane: Array) -> None:
                     plane[y, x + 1 - _RUN : x + 1] = np.nan
 
 
-@kernel
-def take_means(plane: Array, phase: int, means: Array, left: int) -> None:
-    """Put the mean of each `ROWS` rows into zeroed `means`, from column `left` on. It is NaN where there is no data."""
-    count = np.empty(plane.shape[1], np.int32)
-    for i in range(len(means)):
-        total, count[:] = means[i, left:], 0
-        for y in range(max(i * ROWS - phase, 0), min((i + 1) * ROWS - phase, len(plane))):
-            row = plane[y]
-            for x in range(len(row)):
-                value = row[x]
-                total[x] += value if value == value else 0.0
-                count[x] += value == value
-        for x in range(len(count)):
-            total[x] /= count[x]
+@inline
+def _between(y: int, cells: int) -> tuple[int, int, float]:
+    """The two cells whose centres are on either side of a row, and the share of the second."""
+    i, rest = divmod(2 * y + 1 - CELL, 2 * CELL)
+    return max(i, 0), min(i + 1, cells - 1), rest / (2 * CELL)
 
 
 @kernel
-def correct(plane: Array, usable: Array, change: Array, phase: int, multiplicative: bool) -> None:
-    """Add `change`, or multiply by it, wherever `usable` is not NaN.
+def take_means(rows: Array, top: int, gains: bool, means: Array, light: Array) -> None:
+    """Fill in the `means` of the cells that hold these rows, of which the first is row `top` of the cells'.
 
-    It has a row for each `2 * ROWS` of the plane's, and a rim on either side.
+    It adds to `light` how much the sum of the pixels will move with each cell's correction.
     """
-    largest, rim = np.finfo(plane.dtype).max, (change.shape[1] - plane.shape[1]) // 2
-    for y in range(len(plane)):
-        i, rest = divmod(2 * (y + phase) + 1 - 2 * ROWS, 4 * ROWS)
-        above, below, share = change[max(i, 0), rim:], change[min(i + 1, len(change) - 1), rim:], rest / (4 * ROWS)
-        row, seen = plane[y], usable[y]
+    width = rows.shape[1]
+    count = np.empty(width, np.int32)
+    for i in range(top // CELL, -(-(top + len(rows)) // CELL)):
+        total = means[i]
+        total[:], count[:] = 0, 0
+        for y in range(max(i * CELL, top), min((i + 1) * CELL, top + len(rows))):
+            first, second, share = _between(y, len(means))
+            row, above, below = rows[y - top], light[first], light[second]
+            for x in range(width):
+                total[x] += known_or(row[x], 0.0)
+                count[x] += row[x] == row[x]
+            for out, part in ((above, 1 - share), (below, share)):
+                for x in range(width):
+                    out[x] += (part * row[x] if row[x] > 0 else 0.0) if gains else part * (row[x] == row[x])
+        for x in range(width):
+            total[x] = total[x] / count[x] if total[x] > 0 or not gains else np.nan
+
+
+@kernel
+def _votes(row: Array, stripes: Array, gains: bool) -> Array:
+    """How many more of the steps round each pixel of a row are far smaller than the stripes' than are not."""
+    votes, sums = np.zeros(len(row) + 2 * SMOOTH, np.int8), np.empty(len(row) + 2 * SMOOTH, np.int8)
+    own, ahead, next_stripes = votes[SMOOTH:], row[1:], stripes[1:]
+    for x in range(len(ahead)):
+        step = abs(next_stripes[x] - stripes[x]) * (abs(row[x]) if gains else 1.0)
+        own[x] = 1 if 2 * abs(ahead[x] - row[x]) < step else -1
+    count = 1
+    while count <= SMOOTH:
+        later = votes[count:]
+        for x in range(len(later)):
+            sums[x] = votes[x] + later[x]
+        votes, sums, count = sums[: len(later)], votes, 2 * count
+    return votes
+
+
+@kernel
+def correct(rows: Array, top: int, left: int, usable: Array, stripes: Array, change: Array, gains: bool) -> None:
+    """Add to each `usable` pixel its cells' `change`, which for gains is a share of its value.
+
+    The rows start at row `top` and column `left` of the cells'. `usable` has the same rows, and the cells' columns.
+    """
+    largest = np.finfo(rows.dtype).max
+    for y in range(len(rows)):
+        first, second, share = _between(top + y, len(change))
+        row, wanted, above, below = rows[y], usable[y, left:], change[first, left:], change[second, left:]
+        votes = _votes(row, stripes[(top + y) // CELL, left:], gains)
         for x in range(len(row)):
-            here = above[x] + share * (below[x] - above[x])
-            new = row[x] * here if multiplicative else row[x] + here
-            row[x] = new if (seen[x] == seen[x]) & (abs(new) <= largest) else row[x]
+            new = row[x] + (above[x] + share * (below[x] - above[x])) * (row[x] if gains else 1.0)
+            row[x] = new if wanted[x] & (votes[x] <= _MAJORITY) & (abs(new) <= largest) else row[x]

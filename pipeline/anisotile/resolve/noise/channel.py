@@ -30,9 +30,11 @@ class Summary(NamedTuple):
 class Channel:
     """One channel of the sample, as one stage finds it. Nothing is read or computed until it is needed."""
 
-    def __init__(self, read: Callable[[], Values], grain: int) -> None:
+    def __init__(self, read: Callable[[], Values], grain: int, destriped: bool = False) -> None:
         self.read = read
         self.grain = grain
+        #: Whether the run removes stripes, so that there is no need to look for any that would stay.
+        self.destriped = destriped
 
     def patches(self) -> Patches:
         """They are not kept, since those of thousands of channels would fill the memory."""

@@ -37,7 +37,7 @@ def described(given: ChannelNoise, channel: Channel) -> ChannelNoise:
         if found and ordinary is not None and (again := measure(ordinary)) and again.profile:
             found = replace(again, speckled=found.speckled or again.speckled)
             windows, channel = ordinary, Channel(lambda: ordinary, channel.grain)
-        noise = replace(given, remarks=remarks(found, windows, given.correlation == _NONE))
+        noise = replace(given, remarks=remarks(found, windows, given.correlation == _NONE, channel.destriped))
     if given.uneven == "auto":
         noise = replace(noise, uneven=bool(found and found.uneven and not given.has_level))
     if isinstance(given.profile, NoiseProfile):

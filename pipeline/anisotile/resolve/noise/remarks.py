@@ -31,8 +31,8 @@ class Remarks:
     stripes: tuple[Axis, ...] = ()
 
 
-def remarks(found: Estimate | None, windows: Values, taken_as_white: bool) -> Remarks:
-    stripes = tuple(sorted({one.axis for one in find_stripes(windows) if one.visible}))
+def remarks(found: Estimate | None, windows: Values, taken_as_white: bool, destriped: bool) -> Remarks:
+    stripes = () if destriped else tuple(sorted({one.axis for one in find_stripes(windows) if one.visible}))
     if not (found and (profile := found.profile)):
         return Remarks(stripes=stripes)
     # Where texture hides the noise, lone pixels are roofs and small clouds, and the level's rise says little.

@@ -7,6 +7,7 @@ keep roads, grids and walls from counting.
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -76,15 +77,14 @@ def find_stripes(windows: Values) -> list[Stripes]:
 
 
 def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
-    means = _block_means(images, 4)
+    means = np.ascontiguousarray(_block_means(images, 4))
     order = np.argsort(_mean(means.reshape(len(means), -1), 1))
     for width in (1, 3):
         bends = _curvature(means, width)
         if width == 1 and (contrast := _worst_line(means, bends)) > _FAULTY:
             yield Stripes(True, 0, contrast, axis)
-        slanted = np.stack([_slanted(bends, slope) for slope in _SLANTS])
+        slanted, oblique = np.split(_slanted(bends, _SLANTS + _OBLIQUE), [len(_SLANTS)])
         lines = slanted[np.argmax(_mean(np.square(slanted), 2), axis=0), np.arange(len(images))]
-        oblique = [_slanted(bends, slope) for slope in _OBLIQUE]
         if not len(usable := order[(np.isnan(lines).mean(1) < 0.5)[order]]):
             return
         sparsity = float(np.median((_typical(slanted[0], _STRONG) / _typical(lines))[usable]))
@@ -93,7 +93,7 @@ def _seen(images: Values, axis: Axis) -> Iterator[Stripes]:
         # Shadows show only where there is light, so the brighter half of the windows may decide alone.
         trials = [(_USUAL, usable, 0.5), (_USUAL, usable[len(usable) // 2 :], 0.5)]
         # Lines that are far apart count only if they are dark, as shadows are, and all over a large sample.
-        skew = np.median((_mean(lines**3, 1) / _mean(lines**2, 1) ** 1.5)[usable])
+        skew = np.median((_mean(lines * lines**2, 1) / _mean(lines**2, 1) ** 1.5)[usable])
         trials += [(_STRONG, usable, 0.7)] * bool(skew > 0.3 and sparsity < _RULED and len(usable) > 8)
         for quantile, chosen, majority in trials:
             along, beside = _typical(lines, quantile), np.mean([_typical(one, quantile) for one in oblique], 0)
@@ -110,7 +110,8 @@ def _worst_line(means: Values, bends: Values) -> float:
 
     That of a thin road is steady, or else the road itself is steadier than the ground. A dead line is constant.
     """
-    wavering = np.median(np.abs(bends - np.median(bends, 1, keepdims=True)), 1)
+    lines = np.ascontiguousarray(bends.swapaxes(1, 2))
+    wavering = _median(np.abs(lines - _median(lines)[..., None]))
     own = np.std(means - means[:, :1], 1)
     near, own = sliding_window_view(wavering, 9, 1), sliding_window_view(own[:, 4:-4], 3, 1)
     ratios = near[..., 4] / near[..., [0, 1, 2, 6, 7, 8]].max(2)
@@ -164,7 +165,7 @@ def _block_means(images: Values, rows: int) -> Values:
 
 
 def _sums(values: Values, width: int) -> Values:
-    return sum((values[..., i : values.shape[-1] - width + 1 + i] for i in range(width)), np.zeros(1))
+    return reduce(np.add, (values[..., i : values.shape[-1] - width + 1 + i] for i in range(width)))
 
 
 def _curvature(values: Values, width: int) -> Values:
@@ -175,12 +176,17 @@ def _curvature(values: Values, width: int) -> Values:
     return np.where((left == 0) & (right == 0), np.nan, right - left)
 
 
-def _slanted(bends: Values, slope: float) -> Values:
-    """(image, line): the means along lines of this slope, from means of four rows."""
-    shifts = np.rint(4 * slope * np.arange(bends.shape[1])).astype(int)
-    width = bends.shape[2]
+def _slanted(bends: Values, slopes: tuple[float, ...]) -> Values:
+    """(slope, image, line): the means along lines of these slopes, from means of four rows."""
+    places, width = np.arange(bends.shape[1]), bends.shape[2]
     rows = sliding_window_view(np.concatenate([bends, bends], 2), width, 2)
-    return _mean(rows[:, np.arange(len(shifts)), shifts % width], 1)
+    return np.stack([_mean(rows[:, places, np.rint(4 * slope * places).astype(int) % width], 1) for slope in slopes])
+
+
+def _median(values: Values) -> Values:
+    """`np.median` along the last axis. Sorting so few values is several times as quick."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2 + 0 * ordered[..., -1]
 
 
 def _typical(values: Values, quantile: float = _USUAL) -> Values:
