@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and docs/methods.md into docs/images, from synthetic images."""
+"""Draw the pictures of the README and docs/reference/methods.md into docs/images, from synthetic images."""
 
 import shutil
 import tempfile

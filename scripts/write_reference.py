@@ -1,10 +1,10 @@
-"""Rewrites the tables at the end of docs/config.md from the config's schema."""
+"""Rewrites the tables at the end of docs/reference/config.md from the config's schema."""
 
 from pathlib import Path
 
 from anisotile.config.reference import markdown
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "config.md"
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "config.md"
 MARK = "<!-- The rest is written by scripts/write_reference.py. -->\n\n"
 
 if __name__ == "__main__":

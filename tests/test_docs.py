@@ -18,12 +18,22 @@ from anisotile.methods.base import Grid
 from anisotile.methods.trained import Trained
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    """The page's headings, as GitHub names them in a link."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def commands(text):
@@ -80,21 +90,24 @@ def test_commands_that_need_the_readers_files_parse(page):
 
 
 @every_page
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+def test_links_lead_to_a_file_and_a_heading(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if page.relative_to(ROOT).as_posix() not in readme] == []
 
 
 def test_the_config_reference_is_current():
-    assert (ROOT / "docs/config.md").read_text(encoding="utf-8").endswith(markdown()), "run scripts/write_reference.py"
+    page = ROOT / "docs/reference/config.md"
+    assert page.read_text(encoding="utf-8").endswith(markdown()), "run scripts/write_reference.py"
 
 
-@pytest.mark.parametrize("page", ["methods.md", "trained.md"])
+@pytest.mark.parametrize("page", ["reference/methods.md", "explanations/trained.md"])
 def test_the_trained_methods_reach_is_that_of_its_weights(page):
     z, *plane = Trained(weights="general-2").reach(Grid((1.0, 1.0, 1.0)))
     assert f"{max(plane)}, and {z} along Z" in (ROOT / "docs" / page).read_text(encoding="utf-8")

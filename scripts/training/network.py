@@ -1,4 +1,4 @@
-"""Trained diffusion with its gradient, written out by hand. docs/methods.md has the equations."""
+"""Trained diffusion with its gradient, written out by hand. docs/explanations/trained.md has the equations."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Trained diffusion in plain NumPy and float64, as docs/methods.md states it."""
+"""Trained diffusion in plain NumPy and float64, as docs/explanations/trained.md states it."""
 
 from dataclasses import replace
 from functools import partial
