@@ -70,10 +70,10 @@ def run(report: Report) -> None:
         detail = f"{rate / 1e9:.1f} of {most / 1e9:.1f} billion a second; {ours / pixels.size * 1e9:.0f} ns a pixel"
         report.row(f"share of the multiply-add peak, {title}", 100 * rate / most, "%", at_least=50, detail=detail)
 
-    presets(report, image, volume)
+    beside_peers(report, image, volume)
 
 
-def presets(report: Report, image: Array, volume: Array) -> None:
+def beside_peers(report: Report, image: Array, volume: Array) -> None:
     """Measuring the noise takes the same time for any image, so a larger one shows the pace of a long job."""
     options = {"patch_size": 5, "patch_distance": 6, "h": 0.8 * SIGMA, "sigma": SIGMA, "fast_mode": True}
     targets = {"denoise": 7, "denoise-fast": 15}
