@@ -1,0 +1,66 @@
+"""Sets up .venv for the scripts, on Linux, macOS and Windows.
+
+It needs only the standard library, and runs on Pythons too old for anisotile, so that it can look for a newer one.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+_OTHER_PYTHONS = ("python3.13", "python3.12", "python3.11", "python3.14", "python3", "python", "py")
+
+
+def set_up(level: str = "core") -> None:
+    """Install the locked versions, unless they are there. The level "dev" adds the test tools and the peers."""
+    content = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "requirements.lock"))
+    stamp = hashlib.sha256(content + os.fsencode(ROOT)).hexdigest()
+    if any(file.exists() and file.read_text() == stamp for file in (VENV / "dev.stamp", VENV / f"{level}.stamp")):
+        return
+    if not PYTHON.exists():
+        _run(_recent_python(), "-m", "venv", VENV)
+    print("Installing into .venv. This takes a minute or two, once.", file=sys.stderr, flush=True)
+    install = [PYTHON, "-m", "pip", "install", "--disable-pip-version-check"]
+    if shutil.which("uv"):
+        install = ["uv", "pip", "install", "--compile-bytecode", "--python", PYTHON]
+    locked = "--requirement" if level == "dev" else "--constraint"
+    _run(*install, "--quiet", locked, "requirements.lock", "--editable", ".")
+    _run(PYTHON, "-m", "compileall", "-q", "pipeline")
+    (VENV / f"{level}.stamp").write_text(stamp)
+
+
+def succeeds(*command: str | Path) -> bool:
+    try:
+        return subprocess.run(command, capture_output=True).returncode == 0
+    except OSError:
+        return False
+
+
+def hand_over(*command: str | Path) -> None:
+    """End as this command ends."""
+    if os.name != "nt":
+        os.execvp(command[0], command)
+    # Windows' exec would return to the prompt at once. Ctrl-C reaches the command too, which decides when to stop.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    sys.exit(subprocess.call(command))
+
+
+def _recent_python() -> str:
+    for python in [os.environ["PYTHON"]] if os.environ.get("PYTHON") else [sys.executable, *_OTHER_PYTHONS]:
+        if succeeds(python, "-c", "import sys; sys.exit(sys.version_info < (3, 11))"):
+            return python
+    sys.exit("anisotile needs Python 3.11 or later. Install one, or set PYTHON to its path.")
+
+
+def _run(*command: str | Path) -> None:
+    # The standard output is left to the command that follows, which may print JSON.
+    if subprocess.call(command, cwd=ROOT, stdout=sys.stderr):
+        sys.exit(f"Setting up .venv failed at: {' '.join(map(str, command))}")
