@@ -1,4 +1,4 @@
-"""The digest as docs/reference/verify.md defines it, in plain NumPy."""
+"""The digest as images/digests/sums.py states it, in plain NumPy."""
 
 import hashlib
 
