@@ -32,9 +32,9 @@ class _LazyImage(ArrayImage):
     def read_many(self, regions: Sequence[Region]) -> list[NDArray[Any]]:
         import dask
 
-        # In one graph, so that a chunk that several windows share is computed once. A view would keep it alive.
-        windows = (self.array[region].astype(self.info.dtype).map_blocks(np.copy) for region in regions)
-        return list(dask.compute(*windows))
+        # In one graph, so that a chunk that several windows share is computed once. dask copies a small part of a
+        # chunk, so no window keeps one alive.
+        return list(dask.compute(*(self.array[region].astype(self.info.dtype) for region in regions)))
 
 
 def diffuse_array(array: Any, config: Config, axes: str | None, channel_axis: int | None) -> Any:

@@ -1,10 +1,13 @@
 """The config's JSON Schema and its reference tables, both derived from the schema's classes."""
 
+import ast
 import inspect
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema
 
 from anisotile.config.schema import GROUPS, STAGE_GROUPS, Config, StageConfig
 from anisotile.config.values import ALIASES, accepted
@@ -12,11 +15,31 @@ from anisotile.methods import DEFAULT_METHOD, METHODS
 from anisotile.methods.settings import Settings
 
 
+def meanings(group: type[Settings]) -> dict[str, str]:
+    """Each key's docstring. pydantic can read them too, but would add a tenth of a second to every command."""
+    found = {}
+    for base in reversed([base for base in group.__mro__ if issubclass(base, Settings)]):
+        for field, after in pairwise(ast.iter_child_nodes(ast.parse(inspect.getsource(base)).body[0])):
+            match field, after:
+                case ast.AnnAssign(ast.Name(key)), ast.Expr(ast.Constant(str(text))):
+                    found[key] = inspect.cleandoc(text)
+    return found
+
+
+class _WithMeanings(GenerateJsonSchema):
+    def model_schema(self, schema: Any) -> dict[str, Any]:
+        described = super().model_schema(schema)
+        for key, meaning in meanings(schema["cls"]).items():
+            described["properties"][key]["description"] = meaning
+        return described
+
+
 def json_schema() -> dict[str, Any]:
     """Describes a config file in its standard spelling, for editors."""
     groups = {**STAGE_GROUPS, **GROUPS}
     references, schema = TypeAdapter.json_schemas(
-        [(name, "validation", TypeAdapter(model)) for name, model in {**groups, **METHODS}.items()]
+        [(name, "validation", TypeAdapter(model)) for name, model in {**groups, **METHODS}.items()],
+        schema_generator=_WithMeanings,
     )
     definitions = schema["$defs"]
     for name, method in METHODS.items():
@@ -28,12 +51,12 @@ def json_schema() -> dict[str, Any]:
     functions = definitions["Conductance"]["properties"]["function"]["anyOf"][0]["enum"]
     functions += [alias for alias, name in ALIASES.items() if name in functions]
     method_schema = {
-        "description": StageConfig.model_fields["method"].description,
+        "description": meanings(StageConfig)["method"],
         "anyOf": [{"enum": list(METHODS)}, *(references[name, "validation"] for name in METHODS)],
     }
     stage = {"method": method_schema} | {name: references[name, "validation"] for name in STAGE_GROUPS}
     stages = {
-        "description": Config.model_fields["stages"].description,
+        "description": meanings(Config)["stages"],
         "type": "array",
         "minItems": 1,
         "items": {"type": "object", "additionalProperties": False, "properties": stage},
@@ -64,7 +87,8 @@ def markdown() -> str:
 def _table(group: type[Settings]) -> Iterator[str]:
     yield "| key | values | default | meaning |"
     yield "|---|---|---|---|"
+    texts = meanings(group)
     for key, field in group.model_fields.items():
         default = "" if field.default is None or field.default_factory else f"`{str(field.default).lower()}`"
-        meaning = " ".join((field.description or "").split()).replace("|", "\\|")
+        meaning = " ".join(texts.get(key, "").split()).replace("|", "\\|")
         yield f"| `{key}` | {accepted(group, key)} | {default} | {meaning} |"

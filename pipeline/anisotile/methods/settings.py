@@ -12,6 +12,4 @@ Positive = Annotated[float, Field(gt=0)]
 class Settings(BaseModel):
     """A frozen group of config keys. A field's docstring is its entry in the config reference."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)

@@ -71,7 +71,7 @@ class Bins:
         bits = values.astype(np.float32).view(np.int32).ravel().astype(np.int64)
         bits = np.where(bits < 0, -(bits & 0x7FFFFFFF), bits)
         order = np.sort(bits << 32 | np.arange(bits.size)) & 0xFFFFFFFF
-        self.counts = np.diff(np.rint(np.multiply(QUANTILES, bits.size)).astype(np.intp))
+        self.counts: Indices = np.diff([round(quantile * bits.size) for quantile in QUANTILES])
         #: Each value's bin.
         self.numbers = np.empty(values.shape, np.intp)
         self.numbers.reshape(-1)[order] = np.repeat(np.arange(len(self.counts)), self.counts)
