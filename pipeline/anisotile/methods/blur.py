@@ -1,5 +1,6 @@
 """The size of the Gaussians inside methods, which planning needs without loading numba."""
 
+import functools
 import math
 from decimal import Context, Decimal, localcontext
 from typing import Annotated
@@ -28,6 +29,7 @@ def blur_taps(sigma: float, grid: Grid) -> tuple[tuple[float, ...], ...]:
     return tuple(map(_taps, blur_sigmas(sigma, grid), blur_radii(sigma, grid)))
 
 
+@functools.lru_cache(64)
 def _taps(sigma: float, radius: int) -> tuple[float, ...]:
     # Decimal's exp is correctly rounded, where libm's differs between machines.
     with localcontext(Context(prec=30)):

@@ -40,36 +40,36 @@ def level_bytes(shape: tuple[int, ...], itemsize: int) -> int:
 
 def noise_level(values: Floats, noise: StageNoise, holes: bool) -> Floats:
     """The standard deviation at each pixel; for speckle, that of `speckle_logarithm`. It may be NaN at nodata."""
-    if values.ndim == 2:
-        return _planes_level(values, noise, holes)
     level, count = np.empty(values.shape, values.dtype), max(_PART_VALUES // math.prod(values.shape[-2:]), 1)
     planes, results = (one.reshape(-1, *values.shape[-2:]) for one in (values, level))
-    for first in range(0, len(planes), count):
-        results[first : first + count] = _planes_level(planes[first : first + count], noise, holes)
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        for part in [0] if values.ndim == 2 else (slice(z, z + count) for z in range(0, len(planes), count)):
+            _fill_level(results[part], planes[part], noise, holes)
     return level
 
 
-def _planes_level(values: Floats, noise: StageNoise, holes: bool) -> Floats:
+def _fill_level(level: Floats, values: Floats, noise: StageNoise, holes: bool) -> None:
     from anisotile.kernels.filters.ramps import to_levels
 
-    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        if not level_reach(noise):
-            return np.full_like(values, noise.level)
-        if noise.model == "speckle":
-            values, holes = speckle_logarithm(values), True
-        if noise.profile:
-            brightness = np.ascontiguousarray(_blurred(values, BRIGHTNESS_SIGMA, holes))
-            level = to_levels(brightness, *noise.profile.segments(), noise.level)
-            return _local_level(values, noise, level / noise.level) if noise.uneven else level
+    if not level_reach(noise):
+        level[...] = noise.level
+        return
+    if noise.model == "speckle":
+        values, holes = speckle_logarithm(values), True
+    if noise.profile:
+        to_levels(_blurred(values, BRIGHTNESS_SIGMA, holes, level), *noise.profile.segments(), noise.level)
         if noise.uneven:
-            return _local_level(values, noise)
+            level[...] = _local_level(values, noise, level / noise.level)
+    elif noise.uneven:
+        level[...] = _local_level(values, noise)
+    else:
         # In photons, so that no square leaves the range of float32.
-        photons = _blurred(values, BRIGHTNESS_SIGMA, holes)
+        photons = _blurred(values, BRIGHTNESS_SIGMA, holes, level)
         photons /= noise.gain
         photons += noise.offset / noise.gain / noise.gain
         np.maximum(photons, 0, out=photons)
         photons += _LEAST_BRIGHTNESS
-        return np.multiply(np.sqrt(photons, out=photons), noise.gain, out=photons)
+        np.multiply(np.sqrt(photons, out=photons), noise.gain, out=photons)
 
 
 def _local_level(values: Floats, noise: StageNoise, expected: Floats | None = None) -> Floats:
@@ -99,7 +99,7 @@ def difference_gains(noise: Description) -> list[float]:
     return [6 - 8 * near + 2 * far for _, near, far in (autocorrelation(rho, 3).tolist() for rho in noise.correlation)]
 
 
-def _blurred(values: Floats, sigma: float, holes: bool) -> Floats:
+def _blurred(values: Floats, sigma: float, holes: bool, out: Floats | None = None) -> Floats:
     from anisotile.kernels.filters.gaussian import blur
 
-    return blur(values, (*[(1.0,)] * (values.ndim - 2), *blur_taps(sigma, _PLANE)), holes)
+    return blur(values, (*[(1.0,)] * (values.ndim - 2), *blur_taps(sigma, _PLANE)), holes, out)

@@ -24,7 +24,7 @@ _MOST_TILES = 64
 #: A tile that takes longer is too much to lose in an interruption.
 _LONGEST_SECONDS = 20
 #: A larger cut must save this share of the time, and as much again for each 100 MB that it adds.
-_WORTHWHILE = 0.005, 0.1
+_WORTHWHILE = 0.005, 0.07
 #: A plan that takes under this share of the time is worth a longer tile, batches of one tile, or other chunks.
 _MUCH_QUICKER = 0.8
 _SMALLEST_SIDE, _WIDEST_FRAME = 16, 256
