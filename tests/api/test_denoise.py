@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import ndimage
 from skimage import data, draw
 
-from anisotile import denoise, diffuse
+from anisotile import denoise, diffuse, run
 from tests.specimens import psnr, scene, with_noise, with_shot_noise
 
 
@@ -132,3 +132,11 @@ def test_the_result_does_not_depend_on_the_unit(config, dtype, unit):
     image = (np.random.default_rng(0).gamma(30, 1 / 30, (64, 64)) * 100).astype(dtype)
     scaled = diffuse(image * unit, config=config) / unit
     np.testing.assert_allclose(scaled, diffuse(image, config=config), atol=0.3)
+
+
+@pytest.mark.parametrize("dtype", ["i8", "u8"])
+def test_wide_integers_that_are_left_unchanged_keep_every_digit(dtype, tmp_path):
+    pixels = (np.random.default_rng(0).integers(80, 120, (96, 96)) + 2**60).astype(dtype)
+    np.save(tmp_path / "in.npy", pixels)
+    run(tmp_path / "in.npy", tmp_path / "out.npy")
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), pixels)

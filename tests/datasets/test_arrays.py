@@ -71,3 +71,49 @@ def test_layers_of_codes_stay_as_they_are(name, dtype, attributes, codes):
     # Decoding turns integers with a fill value into floats.
     dataset = xr.decode_cf(xr.Dataset(variables))
     assert anisotile.diffuse(dataset, config=HEAT)[name].equals(dataset[name]) == codes
+
+
+def dark_and_bright(dtype):
+    """Squares whose noise touches the least valid value, so that denoised values fall under it."""
+    squares = (np.indices((96, 96)) // 16).sum(0) % 2
+    noisy = np.random.default_rng(0).normal(np.where(squares, 110, 0), 3).clip(1, None).round().astype(dtype)
+    noisy[:4, :4] = 0
+    return noisy
+
+
+@pytest.mark.parametrize("decoded", [True, False])
+@pytest.mark.parametrize("engine", ["netcdf4", "zarr"])
+@pytest.mark.parametrize("dtype", ["u2", "i2", "i1"])
+def test_a_result_from_packed_integers_is_saved_as_it_is(dtype, engine, decoded, tmp_path):
+    def saved(array, name):
+        dataset = array.to_dataset(name="red")
+        dataset.to_zarr(tmp_path / name) if engine == "zarr" else dataset.to_netcdf(tmp_path / name)
+        return tmp_path / name
+
+    stored = dark_and_bright(dtype)
+    attributes = {"_FillValue": 0, "scale_factor": 0.01, "add_offset": 2.0, "valid_range": [1, 127]}
+    attributes |= {"_Unsigned": "true"} if dtype == "i1" else {}
+    source = saved(xr.DataArray(stored, dims=("y", "x"), attrs=attributes), "in")
+    opened = xr.load_dataset(source, engine=engine, mask_and_scale=decoded)["red"]
+    before = dict(opened.encoding)
+    clean = anisotile.denoise(opened)
+    back = xr.load_dataset(saved(clean, "out"), engine=engine)["red"]
+    np.testing.assert_allclose(back, clean if decoded else np.where(stored, 2 + 0.01 * clean, np.nan), rtol=1e-6)
+    np.testing.assert_array_equal(back.isnull(), stored == 0)
+    assert ("valid_range" in back.attrs) != decoded
+    assert opened.encoding.keys() == before.keys()
+
+
+def test_a_result_from_a_scaled_geotiff_is_saved_as_it_is(tmp_path):
+    rioxarray = pytest.importorskip("rioxarray")
+    stored = dark_and_bright("u2")
+    source = xr.DataArray(
+        stored, {"y": np.arange(96.0), "x": np.arange(96.0)}, ("y", "x"), attrs={"scale_factor": 0.01}
+    )
+    source.rio.write_nodata(0).rio.to_raster(tmp_path / "in.tif")
+    clean = anisotile.denoise(rioxarray.open_rasterio(tmp_path / "in.tif", mask_and_scale=True))
+    clean.rio.to_raster(tmp_path / "out.tif")
+    back = rioxarray.open_rasterio(tmp_path / "out.tif", mask_and_scale=True)
+    np.testing.assert_array_equal(back, clean)
+    np.testing.assert_array_equal(back.isnull()[0], stored == 0)
+    assert 1 < back.max() < 1.3

@@ -72,6 +72,7 @@ def diffuse(
     array
         Of the input's kind and shape, in its units: float32 for 8- and 16-bit types and float32, otherwise
         float64. A dask array stays lazy, but for a few windows that are read if something must be measured.
+        A DataArray that was read from integers is saved as floats.
 
     References
     ----------

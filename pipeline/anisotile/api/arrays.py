@@ -49,13 +49,10 @@ def _diffuse_variable(array: Any, config: Config, axes: str | None, channel_axis
     if axes is None and config.image.axes is None:
         axes = _axes_of_dimensions(array.dims, channel_axis)
     data, attributes = array.data, array.attrs
-    reinterpreted = data.dtype.kind in "iu" and conventions.meant_type(data.dtype, attributes).kind != data.dtype.kind
-    if reinterpreted:
-        meant = conventions.meant_type(data.dtype, attributes)
+    if data.dtype.kind in "iu" and (meant := conventions.meant_type(data.dtype, attributes)).kind != data.dtype.kind:
         data, attributes = data.astype(meant), conventions.retyped(attributes, data.dtype, meant)
     result = array.copy(deep=False, data=_diffuse(data, config, axes, channel_axis, attributes, array))
-    if reinterpreted:
-        result.attrs, result.encoding = attributes, array.encoding | {"dtype": data.dtype}
+    result.attrs, result.encoding = conventions.stored_as_floats(attributes, array.encoding, result.dtype)
     return result
 
 

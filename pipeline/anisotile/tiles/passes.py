@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.images.base import Image, Region
+from anisotile.images.base import Image, Region, either
 from anisotile.images.grid import shape_of
 from anisotile.methods.base import Floats, grown, within
 from anisotile.methods.program import Program
@@ -155,7 +155,9 @@ class TilePass:
                     out = channel if lone else result.transpose(order)[at]
                     if self.last:
                         gaps = np.isnan(channel) if holes or any(stored) else None
-                        # Wide integers do not survive the trip through floats.
+                        if changes and info.dtype.kind != "f" and info.dtype.itemsize == 8:
+                            # Wide integers do not survive the trip through floats, so those that stay are carried.
+                            gaps = either(gaps, channel == unchanged(at))
                         self.encoding.store(channel if changes else unchanged(at), out)
                         if changes and info.ceiling is not None:
                             self.encoding.cap(out, info.ceiling, partial(unchanged, at))

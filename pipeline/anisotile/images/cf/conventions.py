@@ -87,6 +87,20 @@ def retyped(attributes: Attributes, stored: np.dtype[Any], dtype: np.dtype[Any])
     return kept | {key: value for key, value in typed.items() if value is not None}
 
 
+def stored_as_floats(
+    attributes: Attributes, encoding: Attributes, dtype: np.dtype[Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """xarray's attributes and encoding for a result. Packed as its input was, it could wrap round or become nodata."""
+    if np.dtype(encoding.get("dtype", dtype)).kind == "f":
+        return dict(attributes), dict(encoding)
+    # The last two are zarr's codecs, which are made for one type.
+    packing = "scale_factor", "add_offset", "_Unsigned", "rasterio_dtype", "serializer", "filters"
+    own = {key: math.nan if key in NODATA else value for key, value in encoding.items() if key not in packing}
+    # The limits of a packed variable are in the units of its integers.
+    stale = LIMITS if scaling(encoding) != (1, 0) else ()
+    return {key: value for key, value in attributes.items() if key not in stale}, own | {"dtype": dtype}
+
+
 def valid_range(attributes: Attributes, stored: np.dtype[Any]) -> tuple[float, float] | None:
     """The least and the greatest stored value that is not missing. None if no value of the type lies outside."""
     if (limits := _stated_range(attributes, stored)) is None:
