@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -59,6 +60,30 @@ def test_each_file_has_its_plane_of_the_whole_run_and_its_own_metadata(settings,
             assert (result.transform, result.tags(1)) == (TRANSFORM, {"FROM": name})
         checked = anisotile.verify(f"in_out/{name}.tif", "in")
         assert (checked["ok"], checked["input"]["same"], checked["input"]["tiles_recomputed"]) == (True, True, 1)
+
+
+def test_a_range_along_the_dates_writes_those_files_as_the_whole_run_does():
+    stack = folder(), "out/{series}.tif", {"image.stack": "Z"}, HEAT
+    with pytest.raises(ConfigError, match="z=3:5 does not lie within"):
+        run(*stack, ranges="z=3:5")
+    assert [one["series"] for one in run(*stack, ranges="z=1:")["files"]] == NAMES[1:]
+    assert sorted(os.listdir("out")) == [f"{name}.tif" for name in NAMES[1:]]
+    assert [one["tiles_computed"] for one in run(*stack)["files"]] == [1, 0, 0]
+    run("in", "whole.tif", *stack[2:])
+    assert_array_equal([read(f"out/{name}.tif")[0] for name in NAMES], read("whole.tif"))
+
+
+@pytest.mark.parametrize("bands", [["VV"], ["VV", "VH"]], ids=len)
+def test_a_range_of_a_stack_keeps_the_names_of_its_dates(bands):
+    for seed, name in enumerate(NAMES):
+        write(Path(f"in/{name}.tif"), scene((len(bands), 40, 48), seed), bands)
+    for output in ("part.tif", "part.nc"):
+        run("in", output, {"image.stack": "T"}, HEAT, ranges="t=1:")
+    with rasterio.open("part.tif") as part:
+        planes = [text for key, text in sorted(part.tags().items()) if key in ("PLANE_0", "PLANE_1", "PLANE_2")]
+        assert (list(part.descriptions) if len(bands) == 1 else planes) == NAMES[1:]
+    with xr.open_dataset("part.nc") as part:
+        assert NAMES[1:] in [one.values.tolist() for one in part.variables.values() if one.ndim == 1]
 
 
 def test_the_report_has_each_date(cli):

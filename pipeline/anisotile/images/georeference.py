@@ -10,6 +10,8 @@ Transform = tuple[float, ...]
 #: One entry of GDAL's metadata: its XML attributes and its value.
 GdalItem = tuple[dict[str, str], str]
 
+_PLANE_ITEM = "PLANE_"
+
 
 @dataclass(frozen=True)
 class Crs:
@@ -126,6 +128,12 @@ class Georeference:
         scaling = {place: self.scaling[band] for place, band in enumerate(bands) if band in self.scaling}
         return replace(self, scaling=scaling, items=tuple(items))
 
+    def of_planes(self, planes: slice) -> "Georeference":
+        """For a stack that has only these of the planes that `plane_items` names."""
+        named = [item for item in self.items if item[0].get("name", "").startswith(_PLANE_ITEM)]
+        others = [item for item in self.items if item not in named]
+        return replace(self, items=(*others, *plane_items([label for _, label in named][planes])))
+
     def reduced(self, factor: int) -> "Georeference":
         """For a level whose pixels each cover `factor` by `factor` of these."""
         return self._on_grid(0, 0, factor)
@@ -159,3 +167,8 @@ def to_pixel(transform: Transform, east: float, north: float) -> tuple[float, fl
     a, b, c, d, e, f = transform
     area = a * e - b * d
     return (e * (east - c) - b * (north - f)) / area, (a * (north - f) - d * (east - c)) / area
+
+
+def plane_items(labels: list[str]) -> list[GdalItem]:
+    """Name the planes of a stack that has several bands, and so cannot use the bands' descriptions."""
+    return [({"name": f"{_PLANE_ITEM}{number}"}, label) for number, label in enumerate(labels)]

@@ -209,10 +209,14 @@ class Metadata:
         if cut.start("Z") and ("Z" in self.scale or not self.unit):
             meta = meta._moved({"Z": cut.start("Z")})
         meta.time_origin += cut.start("T") * (self.time_step or 1.0)
-        if "dates" in self.native and "T" in cut.axes:
-            meta.native = self.native | {"dates": self.native["dates"][cut.region[cut.axes.index("T")]]}
+        parts = dict(zip(cut.axes, cut.region, strict=True))
+        if "T" in parts:
+            timed = self.native.keys() & {"dates", "time_names"}
+            meta.native = self.native | {key: self.native[key][parts["T"]] for key in timed}
         if meta.geo and info.channels == 1 and meta.geo.described_bands > 1:
             meta.geo = meta.geo.of_bands(cut.kept(range(math.prod(cut.shape))) or [])
+        elif meta.geo:
+            meta.geo = meta.geo.of_planes(parts.get("T") or parts.get("Z") or slice(None))
         return meta
 
     def _moved(self, pixels: dict[str, int]) -> "Metadata":

@@ -45,7 +45,7 @@ def roi_region(info: ImageInfo, roi: Roi | None) -> Region:
                 f"high and {columns} wide. Give y,x,height,width of a part of it, counting from 0."
             )
         chosen |= zip(info.spatial_axes[-2:], (slice(y, y + height), slice(x, x + width)), strict=True)
-    return replaced(info.whole, chosen)
+    return replaced(info.wanted, chosen)
 
 
 def _range_axis(info: ImageInfo, letter: str, start: int, stop: int) -> int:

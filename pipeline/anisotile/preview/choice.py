@@ -76,8 +76,9 @@ def _lengths(info: ImageInfo) -> dict[str, int]:
 
 def _plane_at(info: ImageInfo, roi: Roi | None, share: float) -> dict[str, int]:
     """The middle of a volume, this far through a series; or of their ranges."""
-    spans = {letter: range(length) for letter, length in _lengths(info).items() if length > 1}
-    spans |= {letter: range(start, stop) for letter, start, stop in (roi.ranges if roi else ())}
+    region = roi_region(info, roi)
+    parts = {letter: region[info.axes.index(letter.upper())] for letter, n in _lengths(info).items() if n > 1}
+    spans = {letter: range(part.start, part.stop) for letter, part in parts.items()}
     return {axis: own[len(own) // 2 if axis == "z" else round(share * (len(own) - 1))] for axis, own in spans.items()}
 
 

@@ -94,5 +94,7 @@ def pixel_roi(image: Image, area: Area | None) -> Roi | None:
     box = area.place.roi(info, meta and meta.geo) if isinstance(area.place, Bbox) else area.place
     ranges = [(axis, start, stop or max(info.length(axis.upper()), start + 1)) for axis, start, stop in area.ranges]
     roi_region(info, Roi(box, tuple(ranges)))
-    parts = tuple(one for one in ranges if one[1:] != (0, info.length(one[0].upper())))
+    # Along a stack whose planes each have an output, a range chooses among the outputs instead.
+    split = info.output_plane and info.axes[info.output_plane[0]].lower()
+    parts = tuple(one for one in ranges if one[0] != split and one[1:] != (0, info.length(one[0].upper())))
     return Roi(box, parts) if box or parts else None

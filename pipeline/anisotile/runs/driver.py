@@ -43,7 +43,7 @@ def run_files(
     start = time.perf_counter()
     with first_of_each_code(), WorkerPool(config.execution) as pool:
         paths = listed_files(source, config)
-        outputs = list_outputs(source, paths, output, config, overwrite)
+        outputs = _in_range(list_outputs(source, paths, output, config, overwrite), area, config)
         read = survey(outputs, area, keep_open=paths is None)
         check_apart(read, outputs, config.execution.work_dir)
         measure_plates(outputs)
@@ -57,6 +57,16 @@ def run_files(
                 refuse_flags(image.info, config)
             summary = runner.run(outputs[0], pool, progress)
     return summary | {"seconds": time.perf_counter() - start}
+
+
+def _in_range(outputs: list[Output], area: Area | None, config: Config) -> list[Output]:
+    """Of a stack whose planes each have an output, those that the range along it names."""
+    for letter, start, stop in area.ranges if area else ():
+        if letter.upper() == config.image.stack and outputs[0].items[0].plane is not None:
+            # This refuses a range that passes the stack's end.
+            pixel_roi(outputs[0].items[0].open(), area)
+            return outputs[start:stop]
+    return outputs
 
 
 class _Failure(NamedTuple):

@@ -18,6 +18,7 @@ from anisotile.formats.inputs.listing import list_images
 from anisotile.formats.inputs.names import dates_in, notice_on_names
 from anisotile.formats.registry import stem
 from anisotile.images.base import Region
+from anisotile.images.georeference import plane_items
 from anisotile.images.grid import ReadTarget
 from anisotile.images.meaning.flags import declared_flags
 from anisotile.images.metadata import Metadata
@@ -191,16 +192,14 @@ class StackReader(Reader):
                 role = {"name": "DESCRIPTION", "role": "description"}
                 items = [(role | {"sample": str(band)}, label) for band, label in enumerate(labels)]
             else:
-                items = [({"name": f"PLANE_{number}"}, label) for number, label in enumerate(labels)]
+                items = plane_items(labels)
             self.meta.geo = replace(geo, items=(*geo.items, *items))
 
     def plane_metadata(self, number: int, stack: Metadata) -> Metadata:
         """For one plane as an output of its own, from the metadata that the stack was given."""
-        own, native = self.plane(number).meta, dict(stack.native)
-        for key in native.keys() & {"dates", "time_names"}:
-            native[key] = native[key][number : number + 1]
+        own = self.plane(number).meta
         channels = own.channels if len(own.channels) == len(stack.channels) else stack.channels
-        return replace(stack, geo=own.geo, channels=channels, native=native, file_stem=self.names[number])
+        return replace(stack, geo=own.geo, channels=channels, file_stem=self.names[number])
 
     def parts(self) -> list[str]:
         return self.first.parts() if self.of_series else [request.file.path for request in self.requests]
