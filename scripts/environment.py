@@ -17,13 +17,21 @@ ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 _OTHER_PYTHONS = ("python3.13", "python3.12", "python3.11", "python3.14", "python3", "python", "py")
+#: What each level installs. It has all that those before it have.
+LEVELS = {
+    "core": "--constraint requirements.lock --editable .",
+    "test": "--constraint requirements.lock --editable .[geo] "
+    "pytest pytest-xdist hypothesis jsonschema ome-types rioxarray scikit-image",
+    "dev": "--requirement requirements.lock --editable .",
+}
 
 
 def set_up(level: str = "core") -> None:
-    """Install the locked versions, unless they are there. The level "dev" adds the test tools and the peers."""
+    """Install the locked versions, unless they are there."""
     content = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "requirements.lock"))
-    stamp = hashlib.sha256(content + os.fsencode(ROOT)).hexdigest()
-    if any(file.exists() and file.read_text() == stamp for file in (VENV / "dev.stamp", VENV / f"{level}.stamp")):
+    stamp = hashlib.sha256(content + os.fsencode(f"{ROOT} {LEVELS}")).hexdigest()
+    enough = [VENV / f"{name}.stamp" for name in LEVELS][list(LEVELS).index(level) :]
+    if any(file.exists() and file.read_text() == stamp for file in enough):
         return
     if not PYTHON.exists():
         _run(_recent_python(), "-m", "venv", VENV)
@@ -31,8 +39,7 @@ def set_up(level: str = "core") -> None:
     install = [PYTHON, "-m", "pip", "install", "--disable-pip-version-check"]
     if shutil.which("uv"):
         install = ["uv", "pip", "install", "--compile-bytecode", "--python", PYTHON]
-    locked = "--requirement" if level == "dev" else "--constraint"
-    _run(*install, "--quiet", locked, "requirements.lock", "--editable", ".")
+    _run(*install, "--quiet", *LEVELS[level].split())
     _run(PYTHON, "-m", "compileall", "-q", "pipeline")
     (VENV / f"{level}.stamp").write_text(stamp)
 
