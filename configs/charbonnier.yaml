@@ -1,4 +1,4 @@
-# Smoothing that slows at edges but never sharpens them, so it makes no staircases.
+# Smoothing that slows at edges but never sharpens them, so gradual slopes do not turn into steps.
 method: {name: perona-malik, stencil: links}
 conductance:
   function: charbonnier

@@ -1,4 +1,4 @@
 # Straightens outlines and shrinks specks whatever their contrast, as before a segmentation.
-# A disc vanishes at a time of radius² / 2.
+# To remove specks up to a radius of r pixels, set schedule.time to r² / 2.
 method: curvature
 schedule: {time: 2}

@@ -1,4 +1,4 @@
-# For long jobs: denoise with smaller weights, which are two to three times as fast and keep a little less detail.
+# For long jobs: like denoise, but at least twice as fast. It keeps a little less detail.
 method:
   name: trained
   weights: fast-2

@@ -1,4 +1,4 @@
-# Denoising with nothing learned: tensor diffusion, whose K, steps and conductance you can set.
+# Classic tensor diffusion, with nothing pretrained. You can set its edge threshold (K) and number of steps.
 method: tensor
 noise:
   model: auto

@@ -1,4 +1,4 @@
-# A Gaussian blur of sigma 1 pixel that respects nodata: the baseline to compare with.
-# For another sigma, set the time to sigma² / 2.
+# A plain Gaussian blur of sigma 1 pixel, to compare other methods with. It skips missing pixels (nodata).
+# For another sigma, set schedule.time to sigma² / 2.
 method: heat
 schedule: {time: 0.5}

@@ -1,4 +1,4 @@
-# For hot and dead pixels of any height, and cosmic rays: replaces lone outliers, then denoises.
+# For hot and dead pixels of any brightness, and cosmic rays: replaces single outlying pixels, then denoises.
 stages:
   - method: despike
   - method: trained

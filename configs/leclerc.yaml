@@ -1,4 +1,4 @@
-# Strong classic Perona-Malik that keeps only high-contrast edges and flattens the rest.
+# Strong classic Perona-Malik diffusion, which keeps only high-contrast edges and flattens the rest.
 method: {name: perona-malik, stencil: links}
 conductance:
   function: leclerc

@@ -1,4 +1,4 @@
-# Strong classic Perona-Malik that favours wide regions over small ones: a cartoon of the image.
+# Strong classic Perona-Malik diffusion, which keeps wide regions and removes small ones, as in a cartoon.
 method: {name: perona-malik, stencil: links}
 conductance:
   function: lorentzian

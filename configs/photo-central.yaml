@@ -1,4 +1,4 @@
-# A light touch for 8-bit photographs, on the central-difference stencil of the textbooks.
+# Light smoothing of 8-bit photographs, by the textbook form of Perona-Malik (central differences).
 # It leaves pixel-sized checkerboards, so prefer "denoise" unless you are reproducing a result.
 method: {name: perona-malik, stencil: central}
 conductance: {function: exponential, k: 50}

@@ -1,4 +1,4 @@
-# For dead and saturated pixels, which diffusion alone keeps as edges: a median, then denoising.
+# For scattered black and white pixels, which denoising alone would keep: a median filter, then denoising.
 stages:
   - method: {name: median, size: 3, only: extremes}
     schedule: {iterations: 2}

@@ -1,4 +1,5 @@
-# Speckle by tensor diffusion. Set noise.scale to amplitude or db unless the values are intensities.
+# Like speckle, but by classic tensor diffusion, with nothing pretrained.
+# If the values are not intensities, add --set noise.scale=amplitude, or db.
 method: {name: tensor, presmooth: 0.7}
 noise:
   model: speckle

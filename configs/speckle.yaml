@@ -1,4 +1,4 @@
-# For radar, ultrasound and OCT. Set noise.scale to amplitude or db unless the values are intensities.
+# For radar, ultrasound and OCT. If the values are not intensities, add --set noise.scale=amplitude, or db.
 method: trained
 noise:
   model: speckle

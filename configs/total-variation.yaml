@@ -1,2 +1,2 @@
-# For objects that are flat with sharp borders, such as materials in CT. Ramps turn into steps.
+# For objects of even brightness with sharp borders, such as materials in CT. Gradual slopes turn into steps.
 method: total-variation

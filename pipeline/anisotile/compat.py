@@ -129,15 +129,16 @@ def container_config(
         _kept_notice(output, record).give()
         if "digest" not in record:
             method = "" if weights == "auto" else f", for the weights {weights}"
-            notice("measured-anew", f"The images that were not begun are measured anew{method}.")
+            notice("measured-anew", f"The images that the earlier run had not begun are measured anew{method}.")
     return filled
 
 
 def _kept_notice(output: str, record: Record) -> Notice:
     return Notice(
         "earlier-release",
-        f"{public_name(output)} holds work of anisotile {other_release(record)}, with other settings than this version "
-        "would choose. Those are kept for it. Once it is finished, --overwrite does it again with the new ones.",
+        f"{public_name(output)} holds work of anisotile {other_release(record)}, with other settings than this "
+        "version would choose. The earlier settings are kept. "
+        "Once the output is finished, --overwrite denoises it again with the new ones.",
     )
 
 
@@ -230,7 +231,7 @@ def member_notices(stored: list[Any]) -> tuple[Notice, ...]:
 
 def log_inherited_chunks(pipeline: Pipeline, inherited: Record, executor: Executor, requirements: Requirements) -> None:
     """Format 1 has no log. It says how many phases were complete, and has a bit for each chunk of the next."""
-    log.info("Reading the chunks of the unfinished run, for their checksums.")
+    log.info("Reading what the unfinished run has stored, to compute its checksums.")
     for number, table in enumerate(pipeline.phases[: inherited["phase"] + 1]):
         stored = np.ones(table.shape, bool)
         if number == inherited["phase"]:
@@ -279,7 +280,9 @@ def netcdf_request(request: Request, config: Config, output: str, overwrite: boo
     if other_release(record) != "0.1.0" and not _counts_bands(request, config):
         return request
     notice(
-        "read-as-0.1.0", f"{request.name} is read as in anisotile 0.1.0, with its planes as bands, as this job expects."
+        "read-as-0.1.0",
+        f"{request.name} is read as in anisotile 0.1.0, with its planes as bands, since the existing output or the "
+        "config was made that way.",
     )
     return replace(request, gdal_name=GdalName("", request.file.path, ""))
 

@@ -128,7 +128,7 @@ def test_a_batch_prints_a_summary_and_its_table_flags_the_odd_ones(batch):
     assert "noisier" in flags["7.tif"]
     assert flags["cut.tif"].startswith("failed")
     assert len(page.pictures("after")) == 4
-    assert "The like holds for 1 more" in page.text
+    assert "A similar notice was given for 1 more" in page.text
 
 
 def test_the_table_sorts_in_chromium(batch, tmp_path):

@@ -103,5 +103,5 @@ def test_a_run_of_too_many_chunks_is_refused_before_it_lists_the_files_of_its_in
 
 
 def test_the_memory_figure_counts_the_checksums_of_the_chunks_that_were_chosen():
-    with pytest.raises(ConfigError, match=r"smallest plan needs 1\.9\d* GB"):
+    with pytest.raises(ConfigError, match=r"smallest tiles, the run needs 1\.9\d* GB"):
         planned((1, 100_000, 100_000), "tiling.tile=16", "execution.memory=600MB")

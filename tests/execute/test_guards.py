@@ -146,7 +146,7 @@ def test_the_disk_must_hold_what_compression_leaves(refused, monkeypatch, caplog
     refused(job_of(image_of(noise((200, 200)), "YX")), "out.zarr", "40 kB .* 5 kB are free")
     refused(flat, "out.npy", "5 kB are free")
     assert run_job(flat, "out.zarr")["tiles_computed"]
-    assert "Compression may be enough" in caplog.text
+    assert "may fit once it is compressed" in caplog.text
 
 
 def test_a_damaged_input_leaves_nothing_behind(refused, tmp_path):

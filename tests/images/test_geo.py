@@ -135,7 +135,7 @@ def test_degrees_count_as_square_with_a_notice_far_north(tmp_path, caplog):
             tmp_path / "a.tif", noise((1, 20, 30)), crs="EPSG:4326", transform=Affine(1e-4, 0, 5, 0, -1e-4, north)
         )
         assert opened(path).info.spacing is None
-        assert ("image.spacing: [2, 1]" in caplog.text) == noticed
+        assert ("image.spacing=[2, 1]" in caplog.text) == noticed
 
 
 def test_without_rasterio_a_geotiff_works_and_the_rest_names_the_extra(tmp_path):

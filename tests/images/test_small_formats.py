@@ -120,7 +120,7 @@ def test_unnamed_axes(tmp_path, caplog):
     assert array_image(tmp_path, noise((20, 30, 3)), None).info.axes == "YXS"
     assert not caplog.text
     assert array_image(tmp_path, noise((3, 20, 30)), None).info.axes == "QYX"
-    assert "image.axes: ZYX" in caplog.text
+    assert "--set image.axes=ZYX" in caplog.text
     for axes in ("YX", "ZZX", "YXW", "TZX"):
         with pytest.raises(ConfigError, match=f"image.axes is '?{axes}"):
             opened(tmp_path / "source.npy", axes=axes)

@@ -59,4 +59,4 @@ def test_after_the_samples(name, samples, tmp_path):
 def test_the_advice_for_a_volume_names_its_slices(tmp_path, caplog):
     tifffile.imwrite(tmp_path / "a.tif", np.stack([PLANE] * 5)[..., None])
     opened(tmp_path / "a.tif")
-    assert "set image.axes: ZYXQ" in caplog.text
+    assert "--set image.axes=ZYXQ" in caplog.text

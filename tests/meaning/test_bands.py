@@ -125,7 +125,7 @@ def test_a_microscopes_files_are_its_channels(tmp_path):
 def test_bands_that_differ_are_refused_by_name(odd, message, tmp_path):
     write(tmp_path / "in" / "B04.tif", bands(1))
     write(tmp_path / "in" / "B11.tif", **odd)
-    with pytest.raises(InputError, match=rf"B11\.tif has {message}.*narrow the glob"):
+    with pytest.raises(InputError, match=rf"B11\.tif has {message}.*leave it out of the pattern"):
         run(tmp_path / "in", tmp_path / "b.tif", {"image.stack": "C"})
 
 
@@ -158,8 +158,8 @@ def test_infrared_that_is_tagged_as_alpha(cog, tmp_path, caplog):
     pixels = (bands(4) // 20).astype(np.uint8)
     source = write(tmp_path / "a.tif", pixels, photometric="rgb", alpha="yes")
     assert_array_equal(run(source, tmp_path / "b.tif")[3], pixels[3])
-    assert "image.alpha: none" in caplog.text
-    with pytest.raises(ConfigError, match=r"image\.alpha: none"):
+    assert "--set image.alpha=none" in caplog.text
+    with pytest.raises(ConfigError, match=r"--set image\.alpha=none"):
         run(source, tmp_path / "c.tif", {"image.bands": [3]})
     with pytest.raises(InputError, match=r"image\.alpha was not set"):
         run(source, tmp_path / "b.tif", {"image.alpha": "none"})

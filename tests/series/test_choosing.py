@@ -101,7 +101,7 @@ def test_frames_saved_as_series_run_as_one_stack(cli):
     frames = field(0, (5, 30, 40))
     for frame in frames:
         tifffile.imwrite("frames.tif", frame, append=True)
-    assert "image.stack: T or Z" in cli("info", "frames.tif").err
+    assert "--series all --set image.stack=Z" in cli("info", "frames.tif").err
     tifffile.imwrite("volume.tif", frames[[4, 0, 2]], photometric="minisblack", metadata={"axes": "ZYX"})
     anisotile.run("volume.tif", "volume.npy", QUICK)
     anisotile.run("frames.tif", "listed.npy", QUICK | {"image": {"series": [4, 0, 2], "stack": "Z"}})

@@ -208,7 +208,9 @@ def test_what_is_no_output_is_refused(tmp_path):
 def test_the_command_lists_regions_and_fails(tmp_path, capsys):
     output = str(output_of(tmp_path, "zarr"))
     assert main(["verify", output, "--workers", "1"]) == 0
-    assert f"is intact. Its digest is {record_of(output)['digest']}" in capsys.readouterr().out
+    assert (
+        f"is intact. Its digest (a checksum of the pixels) is {record_of(output)['digest']}" in capsys.readouterr().out
+    )
     (tmp_path / "out.zarr/c/1/2").unlink()
     assert main(["verify", output]) == 1
     assert "Damaged: y 256:512, x 512:768: chunk c/1/2 cannot be read" in capsys.readouterr().out

@@ -123,7 +123,8 @@ def _axes(shape: tuple[int, ...], axes: str | None, channel_axis: int | None) ->
     if channel_axis is not None:
         if not isinstance(channel_axis, int | np.integer) or not -ndim <= channel_axis < ndim or ndim < 3:
             raise ConfigError(
-                f"channel_axis is {channel_axis!r}, but an image of shape {shape} has no such axis to spare."
+                f"channel_axis is {channel_axis!r}, but an image of shape {shape} has no such axis, or would be left "
+                "with fewer than two others."
             )
         position = channel_axis % ndim
         axes = axes or "ZYX"[-(ndim - 1) :]

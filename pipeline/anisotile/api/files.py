@@ -73,7 +73,10 @@ def open_first(source: str, config: Config) -> Image:
 
 def first_path(source: str, config: Config) -> str:
     if paths := listed_files(source, config):
-        notice("first-of-several", f"{storage.public_name(source)} holds {len(paths)} images. This is about the first.")
+        notice(
+            "first-of-several",
+            f"{storage.public_name(source)} holds {len(paths)} images. Only the first is shown here.",
+        )
     return paths[0] if paths else source
 
 

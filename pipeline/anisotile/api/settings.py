@@ -16,7 +16,11 @@ Source = Mapping[str, Any] | str | os.PathLike[str]
 def read_config(source: Source, overrides: Iterable[config.Override] = ()) -> Config:
     if not isinstance(source, Mapping | str | os.PathLike):
         raise ConfigError(f"The config is a {type(source).__name__}, but must be a path, a preset's name or a mapping.")
-    return config.load(source if isinstance(source, Mapping) else record_at(os.fspath(source)) or source, overrides)
+    if not isinstance(source, Mapping) and (record := record_at(os.fspath(source))):
+        from anisotile.storage import public_name
+
+        return config.load(record, overrides, f"In the settings taken from {public_name(os.fspath(source))}")
+    return config.load(source, overrides)
 
 
 def record_at(path: str) -> dict[str, Any] | None:
@@ -31,7 +35,7 @@ def record_at(path: str) -> dict[str, Any] | None:
         return record
     raise ConfigError(
         f"{storage.public_name(path)} is an image with no run record, so it holds no settings. "
-        "Give a YAML file, a preset, or an output of anisotile."
+        "As the config, give a preset's name, a YAML file, or an output of anisotile."
     )
 
 

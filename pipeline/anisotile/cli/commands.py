@@ -15,12 +15,12 @@ from anisotile.version import VERSION
 
 app = App(
     name="anisotile",
-    help="Denoise images of any size by anisotropic diffusion.\n\nAdd --debug to any command for tracebacks.",
+    help="Denoise images of any size by anisotropic diffusion.\n\nAdd --debug to any command for an error's traceback.",
     version=VERSION,
     default_parameter=Parameter(negative=()),
 )
 
-Json = Annotated[bool, Parameter(help="Print one JSON object.", show_default=False)]
+Json = Annotated[bool, Parameter(help="Print the result as JSON, for scripts.", show_default=False)]
 Flag = Annotated[bool, Parameter(show_default=False)]
 
 
@@ -40,10 +40,11 @@ def run(
     Parameters
     ----------
     input
-        An image or URL, or a folder or quoted glob of images.
+        An image or URL, a folder of images, or a pattern in quotes, such as `"raw/*.tif"`.
     output
-        Its suffix picks the format: .tif, .ome.tif, .ome.zarr, .zarr, .nc, .mrc, .npy, .png, .jpg, .ppm or .pgm.
-        For several inputs it holds {name}, and for a file for each series, {series}.
+        Where to write the result. Its suffix picks the format: .tif, .ome.tif, .ome.zarr, .zarr, .nc, .mrc, .mrcs,
+        .npy, .png, .jpg, .ppm or .pgm. For several inputs, put {name} in it, as in `"clean/{name}.tif"`. To write
+        each series to a file of its own, put {series} in it.
     overwrite
         Replace an existing output.
     report
@@ -74,7 +75,7 @@ def run(
 
 @app.command(sort_key=1)
 def plan(input: str, /, *, options: SharedFlags | None = None, json: Json = False) -> None:
-    """Say what run would do, and why. Writes nothing.
+    """Measure the noise, and say what time, memory and disk a run would need. Writes nothing.
 
     Parameters
     ----------
@@ -109,7 +110,8 @@ def preview(
     output
         The figure, a .png file.
     plane
-        Which plane and channel to show, as in `z=3,t=0,c=1`. Default: the middle z, the first of the rest.
+        Which plane and channel to show, as in `z=3,t=0,c=1`. Counted from 0.
+        Default: the middle z, and the first time point and channel.
     compare
         Several values of one setting side by side, as in `schedule.strength=0.5,1,2`.
     """
@@ -126,7 +128,7 @@ def preview(
 
 @app.command(sort_key=3)
 def info(path: str, /, *, series: str | None = None, json: Json = False) -> None:
-    """Describe an image, and the run that made it. A file's several images are listed.
+    """Describe an image, and how it was made if it is an output. Lists the images in a file that has several.
 
     Parameters
     ----------
@@ -156,7 +158,7 @@ def verify(
     scheduler: str | None = None,
     json: Json = False,
 ) -> None:
-    """Read a whole output, and name any damaged regions. The exit status is 1 if there are some.
+    """Check that an output is undamaged. Any damaged regions are named, and the exit status is then 1.
 
     Parameters
     ----------
@@ -165,15 +167,15 @@ def verify(
     input
         Also check that this is the input that was used, and compute a few tiles again from it.
     config
-        A YAML file with the `execution` settings of a cluster. The rest comes from the output.
+        A YAML file with the `execution` settings of a cluster. The other settings come from the output.
     set
-        Change one of those, as in `--set execution.cluster.jobs=8`. Repeatable.
+        Change one `execution` setting, as in `--set execution.cluster.jobs=8`. Repeatable.
     workers
         How many parts are read at once. Default: all cores.
     memory
-        The memory budget, such as 4GB.
+        The most memory to use, such as 4GB.
     scheduler
-        threads, processes, a scheduler's address or file, or slurm.
+        Where the work runs: threads (the default), processes, slurm, or a dask scheduler's address or file.
     """
     flags = SharedFlags(config or SharedFlags.config, set or [], workers=workers, memory=memory, scheduler=scheduler)
     execution = flags.settings().execution
@@ -188,7 +190,7 @@ def verify(
 
 @app.command(sort_key=5)
 def config(source: str | None = None, /, *, schema: Flag = False, json: Json = False) -> None:
-    """Print a config, or list the presets.
+    """List the presets, or print the settings of a preset, a YAML file or an output.
 
     Parameters
     ----------

@@ -20,25 +20,25 @@ MAX_COMPARED = 6
 @dataclass
 class SharedFlags:
     config: Annotated[str, Parameter(name=["--config", "-c"])] = "denoise"
-    """A YAML file, a preset's name, or an earlier output."""
+    """The settings: a preset's name, a YAML file, or an earlier output. `anisotile config` lists the presets."""
     set: Annotated[list[str], Parameter(show_default=False)] = field(default_factory=list)
-    """Change one setting, as in `--set conductance.k=20`. The value is YAML. Repeatable."""
+    """Change one setting, as in `--set image.nodata=0`, or `--set "image.bands=[0, 2]"` for a list. Repeatable."""
     strength: str | None = None
-    """How much to smooth: 0.5 is gentler, 2 smoother, and 0 changes nothing."""
+    """How much to smooth: 1 is usual, 0.5 is gentler, 2 is smoother, and 0 changes nothing."""
     roi: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
-    """Only this region: `y,x,height,width`. Its pixels are those of the whole run."""
+    """Only this region: `y,x,height,width` in pixels. It comes out as it would in a run of the whole image."""
     bbox: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
-    """Only this part of the map: `west,south,east,north`, in the image's CRS."""
+    """Only this part of the map: `west,south,east,north`, in the image's own coordinates (CRS)."""
     range: Annotated[list[str], Parameter(show_default=False, allow_leading_hyphen=True)] = field(default_factory=list)
-    """Only these planes and times, as in `z=100:140,t=0:5`: from 0, and without the end."""
+    """Only these planes and time points, as in `z=100:140,t=0:5`. Counted from 0, so `t=0:5` is the first five."""
     series: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
-    """Which of a file's images: a number from 0, a name, several with commas between, or `all`."""
+    """For a file of several images (positions, wells): a number from 0, a name, a list with commas, or `all`."""
     workers: str | None = None
-    """How many tiles are computed at once. Default: all cores."""
+    """How many processor cores to use, each on one tile of the image at a time. Default: all."""
     memory: str | None = None
-    """The memory budget, such as 4GB."""
+    """The most memory to use, such as 4GB. Default: 80 % of what is free."""
     scheduler: str | None = None
-    """threads, processes, a scheduler's address or file, or slurm."""
+    """Where the work runs: threads (the default), processes, slurm, or a dask scheduler's address or file."""
 
     def settings(self, *compared: str) -> "Config":
         from anisotile.api.settings import read_config
@@ -104,7 +104,9 @@ def parse_plane(text: str | None) -> dict[str, int]:
     for position, part in enumerate(text.split(",") if text else ()):
         match = re.fullmatch(r"\s*(?:([ztcq])\s*=\s*)?([0-9]{1,18})\s*", part.lower())
         if not match or (not match[1] and position > 2):
-            raise ConfigError(f"--plane is {text}, but must read like z=3,t=0,c=1, with any of z, t, c and q, from 0.")
+            raise ConfigError(
+                f"--plane is {text}, but must read like z=3,t=0,c=1, with any of z, t, c and q, counting from 0."
+            )
         plane[match[1] or "ztc"[position]] = int(match[2])
     return plane
 
@@ -121,7 +123,8 @@ def parse_compare(text: str) -> list[str]:
             values[-1] += character
     if not equals or not all(map(str.strip, values)) or len(values) > MAX_COMPARED:
         raise ConfigError(
-            f"--compare is {text}, but must be a key and up to {MAX_COMPARED} values, as in schedule.strength=0.5,1,2."
+            f"--compare is {text}, but must be a setting and up to {MAX_COMPARED} values, as in "
+            "schedule.strength=0.5,1,2."
         )
     key = "schedule.strength" if key.strip() == "strength" else key.strip()
     return [f"{key}={value.strip()}" for value in values]

@@ -9,6 +9,22 @@ _LISTED = 16
 
 _LISTED_REGIONS = 20
 
+#: What `info` leaves out of a run record: tables, hashes, and what does not change the result.
+_RECORD_DETAILS = (
+    "output",
+    "members",
+    "format",
+    "settings_digest",
+    "fingerprint",
+    "profile",
+    "components",
+    "versions",
+    "execution",
+    "tiling",
+)
+
+_UNUSUAL_AXES = {"S": "colour or band", "Q": "a stack axis that the file does not name"}
+
 
 def aligned(rows: dict[str, Any]) -> Iterator[str]:
     width = max(map(len, rows))
@@ -52,16 +68,17 @@ def plan(found: dict[str, Any]) -> Iterator[str]:
     passes, workers, tile, halo = found["passes"], found["workers"], _product(found["tile"]), _product(found["halo"])
     disk, plain = format_bytes(found["disk_bytes"]), format_bytes(found["zarr_disk_bytes"])
     batch, count = found["tiles_per_batch"], found.get("image_count")
+    margin = f"an overlap of {halo} pixels round each tile, which is {100 * found['halo_share']:.0f} % of what is read"
     yield from aligned(
         {
             **_image(found),
             **({"Images": f"{count:,}, of which this is the first"} if count else {}),
-            "Tiles": f"{found['tiles']:,}{' in all; here' if count else ''} of {tile}",
-            "Halo": f"{halo}, which is {100 * found['halo_share']:.0f} % of the pixels that the tiles hold",
-            "Batches": f"up to {batch} tile{'s' * (batch != 1)} each",
-            "Passes": passes,
+            "Tiles": f"{found['tiles']:,}{' in all; here' if count else ','} of up to {tile} pixels",
+            **({"Halo": margin} if found["halo_share"] else {}),
+            "Batches": f"a worker takes up to {batch} tile{'s' * (batch != 1)} at a time",
+            "Passes": f"{passes} over the image",
             "Memory": f"up to {format_bytes(found['memory_bytes'])}, with {workers} worker{'s' * (workers != 1)}",
-            "Disk": f"up to {disk}, or {plain} for a plain .zarr",
+            "Disk": f"up to {disk}, or {plain} if the output is a plain .zarr",
             "Time": f"roughly {format_duration(found['seconds'])}",
         }
     )
@@ -87,10 +104,19 @@ def info(found: dict[str, Any], every: bool = False) -> Iterator[str]:
     if found["record"]:
         from anisotile.config.text import dump
 
-        yield "\nRun record:"
-        # The tables of sums are for `verify`, and would fill the screen.
-        shown = {key: value for key, value in found["record"].items() if key not in ("output", "members")}
-        yield from (f"  {line}" for line in dump(shown).splitlines())
+        versions = found["record"].get("versions")
+        version = {"anisotile": versions.get("anisotile")} if isinstance(versions, dict) else {}
+        yield "\nRun record (how it was made):"
+        yield from (f"  {line}" for line in dump(_without_details(version | found["record"])).splitlines())
+        yield f"`anisotile config {found['input']}` prints all of its settings, and --json the whole record."
+
+
+def _without_details(record: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _without_details(value) if isinstance(value, dict) else value
+        for key, value in record.items()
+        if key not in _RECORD_DETAILS and value not in (None, [None])
+    }
 
 
 def verify(report: dict[str, Any]) -> Iterator[str]:
@@ -100,12 +126,12 @@ def verify(report: dict[str, Any]) -> Iterator[str]:
         yield f"There are {len(damaged) - _LISTED_REGIONS:,} more, which --json lists."
     if not damaged:
         state = "is intact" if report["recorded_digest"] else "can be read in full"
-        yield f"{report['output']} {state}. Its digest is {report['digest']}."
+        yield f"{report['output']} {state}. Its digest (a checksum of the pixels) is {report['digest']}."
     if source and source["same"] is not None:
         yield f"{source['name']} is {'' if source['same'] else 'not '}the input that was used."
     if source and (count := source["tiles_recomputed"]):
-        outcome = f"{source['tiles_differing']} differed" if source["tiles_differing"] else "every bit agreed"
-        yield f"Computed {count} tile{'s' * (count != 1)} again from {source['name']}, and {outcome}."
+        outcome = f"{source['tiles_differing']} differed from" if source["tiles_differing"] else "every bit agreed with"
+        yield f"Computed {count} tile{'s' * (count != 1)} again from {source['name']}, and {outcome} the output."
     yield from report["notes"]
 
 
@@ -127,25 +153,30 @@ def _place(entry: dict[str, Any]) -> str:
 def demo(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Made {summary['input']}, a synthetic specimen with shot noise."
     yield from run(summary)
-    yield f"In the figure's region, PSNR rose from {summary['psnr_before']:.1f} to {summary['psnr_after']:.1f} dB."
+    before, after = summary["psnr_before"], summary["psnr_after"]
+    yield f"In the figure's region, the peak signal-to-noise ratio (PSNR) rose from {before:.1f} to {after:.1f} dB."
     yield f"Look at {summary['figure']}."
 
 
 def _image(found: dict[str, Any]) -> dict[str, str]:
     nodata = [str(found["nodata"])] * (found["nodata"] is not None) + ["a mask or alpha"] * found["masked"]
+    legend = "".join(f"; {letter} is {meaning}" for letter, meaning in _UNUSUAL_AXES.items() if letter in found["axes"])
+    bounds = ",".join(f"{edge:.12g}" for edge in found.get("bounds") or ())
     return {
         "Image": found["input"],
-        "Shape": f"{_product(found['shape'])} ({found['axes']}), {found['dtype']}",
+        "Shape": f"{_product(found['shape'])} ({found['axes']}), {found['dtype']}{legend}",
         "Spacing": f"{_product(found['spacing'])} {found['unit'] or ''}" if found["spacing"] else "not given",
-        "Nodata": " and ".join(nodata) or "none declared",
+        "Nodata": f"missing pixels are marked by {' and '.join(nodata)}"
+        if nodata
+        else "none declared: no pixel is marked as missing",
         **_bands(found),
-        **({"Bounds": ",".join(f"{edge:.12g}" for edge in found["bounds"])} if found.get("bounds") else {}),
+        **({"Bounds": f"{bounds} (west,south,east,north)"} if bounds else {}),
     }
 
 
 def _bands(found: dict[str, Any]) -> dict[str, str]:
     named = [f"{number} {name}" for number, name in enumerate(found.get("bands", ())) if name]
-    rows = {"Bands": named, "Copied": [f"band {number}" for number in found["copied_bands"]]}
+    rows = {"Bands": named, "Not denoised": [f"band {number}" for number in found["copied_bands"]]}
     return {
         title: ", ".join(items[:_LISTED]) + ", …" * (len(items) > _LISTED) for title, items in rows.items() if items
     }

@@ -21,11 +21,16 @@ Override = Mapping[str, Any] | str
 RECORD_FORMAT = 2
 
 
-def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable[Override] = ()) -> Config:
-    """The config in a mapping, a run record, a YAML file or a preset, with the overrides applied in order."""
+def load(
+    source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable[Override] = (), origin: str = ""
+) -> Config:
+    """The config in a mapping, a run record, a YAML file or a preset, with the overrides applied in order.
+
+    `origin` says where a mapping came from, and begins any error about one of its keys.
+    """
     if isinstance(source, Mapping):
         tree = _settings(source, "the run record")
-        draft, from_file = edited_for_tensor(Draft.read(tree, "")), tree is not source
+        draft, from_file = edited_for_tensor(Draft.read(tree, origin)), tree is not source
     else:
         path, from_file = locate(os.fspath(source)), not find_preset(os.fspath(source))
         tree = text.parse(read_text(path), str(source))
@@ -35,8 +40,8 @@ def load(source: Mapping[str, Any] | str | os.PathLike[str], overrides: Iterable
     trees = [_as_tree(override) for override in overrides]
     if needs_tensor(trees, from_file):
         draft = with_tensor(draft) or draft
-    for tree, origin in trees:
-        draft.override(tree, origin)
+    for override in trees:
+        draft.override(*override)
     return checked(draft)
 
 
@@ -46,7 +51,9 @@ def _as_tree(override: Override) -> tuple[Mapping[str, Any], str]:
         return override, ""
     key, equals, value = override.partition("=")
     if not equals:
-        raise ConfigError(f"--set {override}: a value is missing. Write key=value, as in conductance.k=20.")
+        raise ConfigError(
+            f"--set {override}: a value is missing. Write key=value, with no spaces, as in image.nodata=0."
+        )
     origin = override.origin if isinstance(override, text.Key) else "--set"
     return {key: text.parse(value, f"{origin} {key}", numbered=False)}, origin
 

@@ -126,5 +126,6 @@ def _notice_idle_noise(draft: Draft, noise: dict[str, Any], stages: tuple[StageC
         if key in noise and (None, "noise", key) in draft.overridden:
             notice(
                 "idle-noise-key",
-                f"noise.{key} has no effect, since K does not follow the noise here. Set conductance.k to auto.",
+                f"noise.{key} has no effect, since the edge threshold, conductance.k, does not depend on the noise in "
+                "this config. To make it do so, add --set conductance.k=auto.",
             )

@@ -67,7 +67,11 @@ class Draft:
         if any(path[0] == "stages" for path in seen):
             for path, entry in seen.items():
                 if path[0] in _STAGE_KEYS and not is_null(entry.value):
-                    raise ConfigError(entry.says(f"{path[0]} cannot stand beside stages. Move it into a stage."))
+                    raise ConfigError(
+                        entry.says(
+                            f"{path[0]} cannot stand beside stages at the top level. Move it into one of the stages."
+                        )
+                    )
         return draft
 
     def put(self, address: Address, below: tuple[str, ...], entry: Entry) -> None:
@@ -246,7 +250,8 @@ def _checked_key(text: str, parent: tuple[str, ...], entry: Entry) -> str:
     if any(key in method.model_fields for method in METHODS.values()):
         homes.append(f"method.{key}")
     if homes or key in (*every, "method"):
-        advice = f"Did you mean {' or '.join(homes or [f'{key} at the top level'])}? Check its indentation."
+        advice = f"Did you mean {' or '.join(homes or [f'{key} at the top level'])}?"
+        advice += "" if entry.origin.startswith("--") else " Check its indentation."
     elif key.isdigit():
         advice = "Write decimals with a point, not a comma."
     else:

@@ -50,7 +50,11 @@ def edited_for_tensor(draft: Draft) -> Draft:
         refused = (group, key) == ("noise", "grain") or (key, as_name(str(entry.value))) == ("channels", "coupled")
         refused |= stage is not None and not uses("trained", group, key)
         if refused and (twin := with_tensor(draft) or _with_own_noise(draft)):
-            notice("tensor-fallback", f"{group}.{key} is not used by trained, so this config runs tensor diffusion.")
+            notice(
+                "tensor-fallback",
+                f"{group}.{key} is not used by trained, the default method, so this config runs tensor diffusion "
+                "instead.",
+            )
             return twin
     return draft
 

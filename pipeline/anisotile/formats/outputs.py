@@ -19,7 +19,7 @@ def choose_writer(path: str, source: Image, region: Region, options: Write, *, q
     if suffix not in registry.WRITERS:
         raise ConfigError(
             f"The suffix of {public_name(path)} names no format that can be written. "
-            f"Use one of {', '.join(registry.WRITERS)}."
+            f"End the output's name with one of {', '.join(registry.WRITERS)}."
         )
     writer = registry.WRITERS[suffix](path, source, region, options)
     if not quiet:

@@ -39,7 +39,10 @@ class Bbox:
                 if geo and (geo.control_points or geo.rpcs)
                 else "is not georeferenced"
             )
-            raise ConfigError(f"A bbox needs a geotransform, but {info.name} {placed}. Give pixels with --roi instead.")
+            raise ConfigError(
+                f"A bbox needs an image on a map grid (a geotransform), but {info.name} {placed}. "
+                "Give pixels with --roi instead."
+            )
         rows, columns = info.length("Y"), info.length("X")
         degrees = geo.in_degrees
         # Global grids often count longitudes from 0 to 360.

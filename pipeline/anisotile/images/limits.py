@@ -21,7 +21,9 @@ def check_header(name: str, shape: Sequence[int], axes: str) -> None:
     """For a reader, before it does something for each channel. It leaves room for `image.axes` to rename them."""
     channels = math.prod(length for length, letter in zip(shape, axes, strict=True) if letter in "CS")
     if channels > 16 * MOST_CHANNELS:
-        raise InputError(f"{name} has {channels:,} channels, and the limit is {MOST_CHANNELS:,}. Split it.")
+        raise InputError(
+            f"{name} has {channels:,} channels, and the limit is {MOST_CHANNELS:,}. Split it into several files."
+        )
 
 
 def check_counts(info: ImageInfo) -> None:

@@ -27,8 +27,8 @@ class Srad(Explicit):
     def check(self, grid: Grid) -> None:
         if grid.ndim != 2:
             raise ConfigError(
-                "method is srad, which works only in 2-D, but this image is a volume. To treat its planes "
-                'separately, write Q for Z in image.axes; or use the "speckle" preset, which works in 3-D.'
+                "method is srad, which works only in 2-D, but this image is a volume. Use -c speckle, which works in "
+                "3-D. Or, to treat the planes separately, write Q for Z in image.axes, as in --set image.axes=QYX."
             )
 
     def measured(self, image: Measurements) -> Self:

@@ -47,7 +47,7 @@ class SettingsControls(QObject):
         self.slider.setSingleStep(0.05)
         self.slider.setPageStep(0.25)
         self.slider.setValue(1)
-        self.slider.setToolTip("0.5 is gentler, 2 smoother, and 0 changes nothing.")
+        self.slider.setToolTip("How much to smooth: 1 is usual, 0.5 is gentler, 2 is smoother, and 0 changes nothing.")
         form.addRow("Preset", self.preset_box)
         form.addRow("Strength", self.slider)
         self.preset_box.currentIndexChanged.connect(self._on_preset)

@@ -69,7 +69,9 @@ class RunControls(QWidget):
         if not path.lower().endswith((".yaml", ".yml")):
             raise InputError(f"A config's name must end in .yaml, and {path} does not. Nothing was saved.")
         Path(path).write_text(dump(config.plain()), encoding="utf-8")
-        self.status.setText(f"Saved {path}. Give it to anisotile run with -c.")
+        self.status.setText(
+            f"Saved {path}. To use it, give it after -c, as in: anisotile run INPUT OUTPUT -c CONFIG.yaml"
+        )
 
     def _ask_to_run(self) -> None:
         layer, origin, config = self._chosen()

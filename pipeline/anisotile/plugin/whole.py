@@ -68,7 +68,7 @@ class FileRun:
                         listen(update)
                     else:
                         last = update
-        cause = "Stopped." if self._stopped else f"The run ended with status {self._process.wait()}."
+        cause = "Stopped." if self._stopped else f"The run failed, with exit status {self._process.wait()}."
         listen(last or Update(text=f"{cause} Run it again to resume.", status=130 if self._stopped else 1))
 
 

@@ -48,7 +48,7 @@ class DenoiseWidget(QWidget):
         self.status = plain_label()
         self.findings = QPlainTextEdit()
         self.findings.setReadOnly(True)
-        self.findings.setPlaceholderText("What was measured appears here.")
+        self.findings.setPlaceholderText("The measured noise, and any advice, appear here.")
         self._form = QFormLayout()
         self._form.addRow("Layer", self.layer_box)
         self._form.addRow("Image", self.series_box)
@@ -189,7 +189,7 @@ class DenoiseWidget(QWidget):
         if self.layer is None:
             return "Open an image to denoise."
         if not self.live_box.isChecked() or not self.isVisible():
-            return "The view is not being denoised."
+            return 'The view is not being denoised. Tick "Denoise the view" to see the result.'
         return "Switch the viewer to 2-D to see the result." if self.viewer.dims.ndisplay != 2 else None
 
     def _ask_for_view(self) -> None:

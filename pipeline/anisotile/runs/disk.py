@@ -90,8 +90,14 @@ def check_disk(job: Job, plan: Plan, writer: Writer, size: int, folder: WorkFold
             continue
         facts = f"The run needs up to {format_bytes(most[disk])} in {path}, where {format_bytes(free)} are free."
         if fixed[disk] + shrinking[disk] * _compressed_share(job.image, plan.passes[-1].area) > free:
-            raise ConfigError(f"{facts} Make room, or put the output or execution.work_dir on another disk.")
-        notice("low-disk", f"{facts} Compression may be enough; if the disk fills, make room and run it again.")
+            raise ConfigError(
+                f"{facts} Make room, or put the output on another disk. "
+                "--set execution.work_dir=FOLDER moves only the temporary files."
+            )
+        notice(
+            "low-disk",
+            f"{facts} It may fit once it is compressed. If the disk fills, make room and run the same command again.",
+        )
 
 
 def _compressed_share(image: Image, area: Region) -> float:

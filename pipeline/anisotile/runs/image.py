@@ -66,7 +66,8 @@ class ImageRun(OutputRun):
         if plan.machine.workers < executor.machine.workers and job.config.execution.workers != "auto":
             notice(
                 "fewer-workers",
-                f"execution.memory leaves room for {plan.machine.workers} workers. Raise it to use more.",
+                f"The memory budget leaves room for {plan.machine.workers} worker{'s' * (plan.machine.workers > 1)}. "
+                "To use more, raise --memory.",
             )
         needs = requirements_of(job, self.record, folder.lease.file)
         with self._working(needs, earlier, resuming, plan.layout, plan.seconds) as (journal, requirements):

@@ -38,7 +38,7 @@ def first_of_each_code() -> Iterator[None]:
     if left_out:
         # Not as a notice, which a report would repeat.
         rest = f"{left_out:,} more such {'notice was' if left_out == 1 else 'notices were'} left out"
-        log.warning("%s. --report and --json have %s.", rest, "it" if left_out == 1 else "them")
+        log.warning("%s. To see %s, add --report report.html or --json.", rest, "it" if left_out == 1 else "them")
 
 
 def one_of_each_code(notices: Collection[Notice]) -> list[str]:
@@ -50,5 +50,7 @@ def one_of_each_code(notices: Collection[Notice]) -> list[str]:
             by_code.setdefault(one.code, {}).setdefault(one.image, []).append(one)
     lines = list(general)
     for first, *others in (images.values() for images in by_code.values()):
-        lines += [f"{one} The like holds for {len(others):,} more." if others else str(one) for one in first]
+        lines += [
+            f"{one} A similar notice was given for {len(others):,} more." if others else str(one) for one in first
+        ]
     return lines

@@ -74,7 +74,7 @@ class OutputRun(ABC):
                 f"{self.folder.output} cannot be written: {cause}. Choose another output or execution.work_dir."
             ) from error
         except InputChangedError as error:
-            advice = "Run the command again when it has settled."
+            advice = "Run the command again when nothing is writing to it any more."
             if self.journal:
                 advice = "Put it back as it was and run the same command to resume, or use --overwrite to start again."
             raise InputChangedError(f"{error} {advice}") from error
@@ -141,7 +141,10 @@ class OutputRun(ABC):
             earlier.revision, earlier.assembled = self.revision, False
         else:
             if earlier is None and (folder.own / JOURNAL).exists() and not self.overwrite:
-                notice("damaged-journal", f"The journal in {folder.home} is damaged, so the run starts again.")
+                notice(
+                    "damaged-journal",
+                    f"The journal of finished work in {folder.home} is damaged, so the run starts again.",
+                )
             folder.discard(earlier)
         try:
             journal = self.journal or Journal.begin(self.record, layout, folder.work_dir, self.revision)

@@ -43,7 +43,10 @@ def check_replaceable(folder: WorkFolder, record: dict[str, Any], overwrite: boo
             raise InputError(f"{output} exists{why}. Use --overwrite to replace it, or choose another output.")
     for sidecar in (output + suffix for suffix in folder.sidecars):
         if not sidecar.remote and os.path.isdir(sidecar.path):
-            raise InputError(f"{sidecar} is a folder, and the run needs that name. Choose another output.")
+            raise InputError(
+                f"{sidecar} is a folder, and the run needs that name for a file beside the output. "
+                "Choose another output."
+            )
         # The record of an output that has been deleted is of use to nobody.
         if not overwrite and b'"settings_digest"' not in (sidecar.read_if_present() or b'"settings_digest"'):
             raise InputError(f"{sidecar} exists. Use --overwrite to replace it, or choose another output.")
@@ -53,9 +56,11 @@ def check_assembly(writer: Writer | Container, budget: int) -> None:
     """`budget` is this process's memory."""
     if writer.finish_bytes() and (needed := PROCESS_BYTES + writer.finish_bytes()) > budget:
         remedy = "write an .ome.zarr" if isinstance(writer, Container) else "write a .zarr"
+        # Under what the program itself takes, no other format would fit either.
+        remedy = f", or {remedy}" * (budget > PROCESS_BYTES)
         raise MemoryRefusal(
             f"Writing this format needs {format_bytes(needed)} of memory, but execution.memory allows "
-            f"{format_bytes(budget)}. Raise it with --memory, or {remedy}."
+            f"{format_bytes(budget)}. Raise it with --memory{remedy}."
         )
 
 
@@ -66,13 +71,15 @@ def check_memory(job: Job, plan: Plan, writer: Writer, budget: int, resuming: bo
         return
     remedies = ["Raise it with --memory, or give a cluster's workers more"]
     if resuming:
-        remedies.append("start again with --overwrite, which lets the chunks and passes be chosen anew")
+        remedies.append("start again with --overwrite, which lets the work be divided into smaller parts")
     else:
         remedies += [f"lower tiling.{key}" for key, value in job.config.tiling if value != "auto"]
-        remedies += ["use a -tensor preset"] * any(not stage.method.iterated for stage in job.program.stages)
-        remedies += ["set image.channels to independent"] * job.program.together
+        remedies += ["use a -tensor preset, such as -c denoise-tensor"] * any(
+            not stage.method.iterated for stage in job.program.stages
+        )
+        remedies += ["add --set image.channels=independent"] * job.program.together
     raise MemoryRefusal(
-        f"The smallest plan needs {format_bytes(plan.process_bytes)} of memory in a process "
+        f"Even with the smallest tiles, the run needs {format_bytes(plan.process_bytes)} of memory in a process "
         f"({format_bytes(PROCESS_BYTES)} of it for Python and the compiler), but execution.memory allows "
         f"{format_bytes(plan.machine.memory)}. {', or '.join(remedies)}."
     )
@@ -82,6 +89,6 @@ def check_work_dir(plan: Plan, folder: WorkFolder, pool: WorkerPool) -> None:
     needed = folder.output.remote and (not folder.direct or len(plan.passes) > 1 or plan.copy)
     if needed and pool.execution.work_dir is None and not pool.is_local:
         raise ConfigError(
-            f"This run keeps passes or staged tiles, and with the remote output {folder.output} it has "
-            "no place for them. Set execution.work_dir to a folder or URL that every worker sees."
+            f"This run needs a place for temporary files, and the remote output {folder.output} has none. "
+            "Set execution.work_dir to a folder or URL that every worker sees."
         )

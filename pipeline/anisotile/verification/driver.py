@@ -83,7 +83,10 @@ def _open_first(request: Request, whole: Findings) -> tuple[FileImage | None, di
         whole.add("record", f"{note} is not a run record")
         return None, {}
     beside = "" if image.holds_record else f" For this format it would be in {request.name}.json."
-    raise InputError(f"{request.name} has no run record, so there is nothing to verify it against.{beside}")
+    raise InputError(
+        f"{request.name} has no run record, so there is nothing to verify it against. "
+        f"Only an output of anisotile has one.{beside}"
+    )
 
 
 def _should_open(request: Request) -> bool:

@@ -87,11 +87,14 @@ def compare_input(
         found.same_input = read.digest == noted["digest"]
     elif source.image.fingerprint() == noted.get("fingerprint"):
         found.same_input = True
-        found.notes.append("The record has no digest of the input, which was known by its size, time and a sample.")
+        found.notes.append(
+            "The run record has no digest (checksum) of the input, so the input was recognised by its size, its "
+            "modification time and a sample of it."
+        )
     else:
         found.notes.append(
-            "The record has no digest of the input, and this one differs in size, time or a sample. "
-            "Only the recomputed tiles show whether it is a copy."
+            "The run record has no digest (checksum) of the input, and this file differs in its size, its "
+            "modification time or a sample of it. Only the recomputed tiles show whether it is a copy."
         )
 
 
@@ -118,7 +121,7 @@ def recompute(request: Request, source: InputImage, output: OutputImage, workers
     size = _tile_bytes(job, tile) + scan_bytes(output.image.info)
     if size > workers.memory:
         need = format_bytes(PROCESS_BYTES + size)
-        found.notes.append(f"No tile was computed again, since one with its halo takes {need}. Raise --memory.")
+        found.notes.append(f"No tile was computed again, since that takes {need} of memory. Raise --memory.")
         return
     differing = []
 
@@ -133,8 +136,8 @@ def recompute(request: Request, source: InputImage, output: OutputImage, workers
         found.add("pixels", "its values are not those that the input gives", 0, info.axes, region)
     if differing and output.contents and found.digest == output.record.get("digest"):
         found.notes.append(
-            "The output is as it was written, so the difference comes from elsewhere: a map, mask or calibration "
-            "frame, the input's metadata or its pixels round the region, or another version of anisotile."
+            "The output is as it was written, so something else has changed: a map, mask or calibration frame, the "
+            "input's metadata, its pixels just outside the region, or the version of anisotile."
         )
 
 
@@ -143,7 +146,9 @@ def _expected(output: OutputImage, info: ImageInfo) -> Image | SumTable:
     contents, image = output.contents, output.image.with_info(replace(output.image.info, record=None))
     if output.is_lossy:
         if contents is None or (contents.axes, contents.levels[0].shape) != (info.axes, info.shape):
-            raise Damage("the output is lossy, and its record has no sums to compare them with.")
+            raise Damage(
+                "the output's compression is lossy, and its run record has no checksums to compare the tiles with."
+            )
         return contents.levels[0]
     if contents:
         return rearranged(contents.view(image), info.axes, info.shape)

@@ -68,8 +68,8 @@ def check_image(output: OutputImage, workers: Readers, found: Findings, progress
     contents = output.contents
     if contents is None and not found.damaged:
         found.notes.append(
-            f"anisotile {output.record.get('versions', {}).get('anisotile', '0.1.0')} recorded no digest. Every chunk "
-            "was read, but a changed value that still decodes, or two swapped chunks, would not be noticed."
+            f"anisotile {output.record.get('versions', {}).get('anisotile', '0.1.0')} recorded no digest (checksum). "
+            "The whole output can be read, but a changed pixel, or two parts that were swapped, would not be noticed."
         )
     for level in range(len(contents.levels) if contents else output.image.levels):
         stored = open_level(output.request, level, found) if level else output.image

@@ -55,7 +55,7 @@ class FileWriter(Writer):
     #: Whether its readers take floats that are nearly equal to the nodata value for nodata, as GDAL does.
     has_loose_nodata = False
     writes_cog = False
-    advice_on_losses = " A .tif keeps more."
+    advice_on_losses = " To keep more of the metadata, write a .tif."
     #: What else the user should be told about the output.
     remarks: Sequence[Notice] = ()
 
@@ -86,9 +86,9 @@ class FileWriter(Writer):
             raise ConfigError(f"write.cog is true, but {name} is a {self.suffix} file. Name it .tif.")
         if self.dtypes and self.info.dtype.name not in self.dtypes:
             raise ConfigError(
-                f"{name} cannot hold {self.info.dtype}: a {self.suffix} file takes "
-                f"{', '.join(self.dtypes)}. Set write.dtype to one of those (values are rounded and clipped, "
-                "not scaled), or write a .tif."
+                f"{name} cannot hold {self.info.dtype}: a {self.suffix} file takes {', '.join(self.dtypes)}. "
+                "Write a .tif, or choose one of those with --set write.dtype=TYPE (values are rounded and clipped, "
+                "not scaled)."
             )
         if options.compression not in ("auto", *self.compressions):
             raise ConfigError(
@@ -96,7 +96,10 @@ class FileWriter(Writer):
                 f"A {self.suffix} file takes {', '.join(('auto', *self.compressions))}."
             )
         if self.info.flags and (options.compression == "jpeg" or self.lossy):
-            raise ConfigError(f"JPEG would change the flags or classes in {name}. Choose a lossless format or codec.")
+            raise ConfigError(
+                f"JPEG would change the flags or classes in {name}. "
+                "Choose a lossless format or compression, such as a plain .tif."
+            )
         if options.pyramid is True and not self.holds_pyramid:
             raise ConfigError(f"write.pyramid is true, but {name} cannot hold one. Write .ome.zarr or .ome.tif.")
 

@@ -61,11 +61,13 @@ def _diagnosis(error: BaseException, name: str, remedy: str) -> str | None:
     if isinstance(error, LibraryError) and error.__cause__:
         parser, error = str(error), error.__cause__
     cause = str(error).rstrip(".")[:300]
-    convert = "Save it in another way, such as a TIFF or a zarr with a common codec."
+    convert = "Save it in another way, such as a TIFF or a zarr with a common compression."
     if isinstance(error, FileNotFoundError):
         return f"{name} does not exist. Check the path."
     if isinstance(error, MemoryError):
-        return f"Reading {name} ran out of memory. Lower --workers. If it is a small file, its header is wrong."
+        return (
+            f"Reading {name} ran out of memory. Lower --workers. If the file is small, its header is probably damaged."
+        )
     if isinstance(error, OSError) and error.strerror and error.errno != errno.EINVAL:
         return f"Cannot read {name}: {error.strerror}. Check the path and its permissions."
     if isinstance(error, Unsupported):
@@ -84,8 +86,8 @@ def _diagnosis(error: BaseException, name: str, remedy: str) -> str | None:
         cause = f"{type(error).__name__}: {cause}".rstrip(": ")
     if parser or isinstance(error, Damage):
         return (
-            f"{name} cannot be read: {cause}. It is damaged, or of a kind that {parser or 'its codec'} "
-            f"does not support. {remedy}"
+            f"{name} cannot be read: {cause}. "
+            f"It is damaged, or of a kind that {parser or 'its decompressor'} does not support. {remedy}"
         )
     misplaced = isinstance(error, AttributeError) and isinstance(error.obj, str | int | float | list | tuple | dict)
     if isinstance(error, BAD_VALUE) or misplaced:

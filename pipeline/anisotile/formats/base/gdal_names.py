@@ -54,7 +54,7 @@ def parse(name: str) -> GdalName:
         may_be_folder = name.startswith("ZARR:") and name[end : end + 1] != "/"
         if os.path.isfile(path) or (may_be_folder and os.path.isdir(path)):
             return GdalName(name[:start], path, name[end:])
-    raise InputError(f"{name} does not exist, nor does any file that this could be GDAL's name for. Check the path.")
+    raise InputError(f"{name} does not exist, either as a file or as GDAL's name for a part of one. Check the path.")
 
 
 def file_name(name: str) -> str:

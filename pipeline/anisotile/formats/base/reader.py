@@ -30,6 +30,8 @@ MAX_PIXELS = 2**50
 ABSURD_PIECE_BYTES = 2**38
 #: What a process holds beside a piece that it decodes for the sample: Python, the libraries and the sample.
 _BESIDE_A_PIECE = 250_000_000
+#: What tifffile and Bio-Formats call the small pictures that a scanner stores with a slide.
+_SLIDE_PICTURES = {"Thumbnail", "Label", "Macro", "Overview", "Map", "label image", "macro image"}
 
 
 class ComplexValues(InputError):
@@ -169,8 +171,8 @@ class Reader(ABC):
         """Refuse a piece that must be decoded at once and does not fit: compressed, decoded, and in its place."""
         if 3 * nbytes > max(self.request.memory - _BESIDE_A_PIECE, self.request.memory // 3):
             raise InputError(
-                f"{self.name} can only be decoded {format_bytes(nbytes)} at a time, which takes three times that "
-                f"in memory beside the program, and the budget is {format_bytes(self.request.memory)}. "
+                f"{self.name} can only be decoded {format_bytes(nbytes)} at a time. That takes three times as much "
+                f"memory, besides what anisotile itself needs, and the budget is {format_bytes(self.request.memory)}. "
                 "Raise --memory, or save the image as a tiled TIFF or a zarr with smaller chunks."
                 + (" At that size, its header is probably corrupt." if nbytes > ABSURD_PIECE_BYTES else "")
             )
@@ -191,17 +193,8 @@ class Reader(ABC):
         self.series = series = self.once("series", lambda: SeriesList(self.name, names, details, auxiliary))
         asked = self.request.series
         self.series_number = chosen = default if asked is None else series.numbers(asked)[0]
-        if asked is None and (others := [series.label(number) for number in series.numbers(ALL) if number != chosen]):
-            alike = series.details[0].count("×") in (1, 2) and len(set(series.details)) == 1
-            planes = " If they are the planes of one image, set image.series: all and image.stack: T or Z."
-            self.notices.append(
-                Notice(
-                    "several-series",
-                    f"{self.name} holds {len(others) + 1} images, and series {series.label(chosen)} is used. "
-                    f"Use --series all for them all, or set image.series for another: {few(others)}."
-                    + (planes if alike else ""),
-                )
-            )
+        if asked is None and (others := [number for number in series.numbers(ALL) if number != chosen]):
+            self.notices.append(_several_series(series, chosen, others))
         return chosen
 
     def name_axes(self, shape: Sequence[int]) -> str:
@@ -221,9 +214,24 @@ def distinct_axes(letters: str) -> str:
 def check_dtype(name: str, dtype: np.dtype[Any]) -> None:
     if dtype.kind == "c":
         raise ComplexValues(
-            f"{name} holds complex values, which cannot be diffused. Save their amplitude or intensity first."
+            f"{name} holds complex values, which cannot be denoised. Save their amplitude or intensity first."
         )
     if dtype.kind == "b":
-        raise InputError(f"{name} is a 1-bit image, which has no grey levels to denoise. Use the one it was made from.")
+        raise InputError(
+            f"{name} is a 1-bit image, which has no grey levels to denoise. "
+            "Denoise the grey image that it was made from."
+        )
     if dtype.kind not in "uif" or dtype.itemsize > 8:
         raise InputError(f"{name} holds values of type {dtype}. Convert them to integers or floats first.")
+
+
+def _several_series(series: SeriesList, chosen: int, others: list[int]) -> Notice:
+    text = f"{series.file} holds {len(others) + 1} images, and series {series.label(chosen)} is used. "
+    listed = few([series.label(number) for number in others])
+    if all(series.names[number] in _SLIDE_PICTURES for number in others):
+        text += f"The others are the small pictures that go with a slide, and are left out: {listed}."
+    else:
+        text += f"Use --series all for them all, or --series with the number of another: {listed}."
+    if series.details[0].count("×") in (1, 2) and len(set(series.details)) == 1:
+        text += " If they are the planes of one image, use --series all --set image.stack=Z, or T for time points."
+    return Notice("several-series", text)

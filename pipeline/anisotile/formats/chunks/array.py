@@ -304,7 +304,7 @@ def library_array(
 
     steps = [document.get("compressor") or {}, *(document.get("filters") or ())]
     if any(step.get("id") == "pickle" for step in steps):
-        raise InputError(f"{folder} is stored with pickle, which can run code. Save it without.")
+        raise InputError(f"{folder} is stored with pickle, which can run code. Save it again without pickle.")
     if any(str(step.get("id")).startswith("imagecodecs") for step in steps):
         from imagecodecs.numcodecs import register_codecs
 

@@ -58,8 +58,8 @@ def choose_variable(reader: Reader, dataset: Dataset, paths: list[str]) -> int:
     if not paths or not (images or masks or isinstance(reader.request.series, int) or reader.request.series in paths):
         held = f"only {few(list(variables))}" if variables else "no variable"
         raise InputError(
-            f"{reader.name} holds {held}, and no image: that is a variable with two dimensions or more "
-            "that is not a coordinate. Check the path."
+            f"{reader.name} holds {held}, and no image. "
+            "An image is a variable with two dimensions or more that is not a coordinate. Check the path."
         )
     # Our own output may hold copies of other images beside the one that it is about.
     made = [n for n, path in enumerate(paths) if path in variables and notes.RECORD in variables[path].attributes]

@@ -82,7 +82,7 @@ class DatasetLayout:
         if lost := self.omitted + paths:
             notice(
                 "lost-variables",
-                f"The output lacks {few(lost)} of {self.source}, since a Dataset has no type for that.",
+                f"The output lacks {few(lost)} of {self.source}, since an xarray Dataset has no data type for that.",
             )
 
     def _copy(self, dataset: Dataset, everything: bool) -> None:

@@ -29,8 +29,9 @@ def open_unrecognised(request: Request, named: Format | None = None) -> GdalRead
             raise
         if request.file.remote and request.file.parts[2]:
             raise InputError(
-                f"GDAL does not recognise {name}. If it has a header beside it, as ENVI does, download "
-                "both, since GDAL leaves the query string out in looking for that. If not, convert it to TIFF."
+                f"GDAL does not recognise {name}. "
+                "If its format has a separate header file, as ENVI does, download both files: GDAL looks for the "
+                "header without the URL's query string (the part after the ?). If not, convert it to TIFF."
             ) from error
         raise InputError(
             f"{name} is not an image that anisotile or GDAL knows, or it is damaged. "

@@ -45,7 +45,7 @@ def _open(request: Request) -> Reader:
     if (data := _data_file(request.file)) is None:
         raise InputError(
             f"{request.name} is an ENVI header, but the file with its pixels is not beside it. "
-            "Give that file as the input, or give it the header's name with .raw, .img, .dat or no suffix."
+            "Give that file as the input, or name it like the header, with .raw, .img, .dat or no suffix."
         )
     name = request.name.removesuffix(request.file.name) + data.name
     return open_unrecognised(replace(request, file=data, name=name))

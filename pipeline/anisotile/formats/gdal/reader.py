@@ -107,7 +107,7 @@ class GdalReader(Reader):
         except Damage as error:
             if given:
                 raise InputError(f"GDAL cannot open {self.name}: {str(error).rstrip('.')}. Check the name.") from error
-            raise NotOpened(f"it does not begin as such an image does ({error})") from error
+            raise NotOpened(f"its first bytes do not fit the format that its name suggests ({error})") from error
         if parts:
             self.datasets.choose(parts[self.choose_series([redacted(part).rpartition(":")[2] for part in parts])])
         elif len(swaths) > 1:

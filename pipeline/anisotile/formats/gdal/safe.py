@@ -44,7 +44,9 @@ def _open(request: Request) -> Reader:
         try:
             return GdalReader(replace(request, file=file / _MANIFEST))
         except NotOpened as error:
-            raise Damage("GDAL finds no measurement in it that has its annotation and its calibration") from error
+            raise Damage(
+                "GDAL finds no measurement file in it that has both its annotation and its calibration file"
+            ) from error
     if not (found := _zipped_folder(file)):
         raise Damage("its list of files is missing, or names no measurement")
     return GdalReader(replace(request, gdal_name=GdalName("/vsizip/{", file.path, f"}}/{found[1]}{_MANIFEST}")))

@@ -23,7 +23,7 @@ _TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
-class Footprint:
+class FileGrid:
     """What aligning needs to know of a file, which need not stay open for it."""
 
     name: str
@@ -32,11 +32,11 @@ class Footprint:
     width: int
 
     @classmethod
-    def of(cls, plane: Reader) -> "Footprint":
+    def of(cls, plane: Reader) -> "FileGrid":
         geo = plane.meta.geo and Georeference(plane.meta.geo.crs, plane.meta.geo.invertible_transform)
         return cls(plane.name, geo, plane.info.length("Y"), plane.info.length("X"))
 
-    def corner_on(self, other: "Footprint") -> tuple[int, int] | None:
+    def corner_on(self, other: "FileGrid") -> tuple[int, int] | None:
         """The (y, x) of its first pixel among those of the other, or None if the two are not on one grid."""
         own, grid = self.geo, other.geo
         if not (own and own.transform and grid and grid.transform) or len({own.epsg, grid.epsg} - {None}) > 1:
@@ -56,7 +56,7 @@ class Extent:
     corners: list[tuple[int, int]]
 
     @classmethod
-    def covering(cls, files: Sequence[Footprint]) -> "Extent | None":
+    def covering(cls, files: Sequence[FileGrid]) -> "Extent | None":
         """None if they all have the first one's extent, or if that is not on a map."""
         first = files[0]
         if not (first.geo and first.geo.transform) or not all(one.geo and one.geo.transform for one in files):
@@ -76,8 +76,8 @@ class Extent:
         overlaps = (np.maximum(starts[:, None], starts) < np.minimum(stops[:, None], stops)).all(2).sum(1)
         if overlaps.min() == 1:
             raise InputError(
-                f"{files[overlaps.argmin()].name} shares no pixel with the other files, so it is no date of their "
-                "scene. Narrow the glob, or join adjacent scenes with gdalbuildvrt."
+                f"{files[overlaps.argmin()].name} shares no pixel with the other files, so it is not a date of the "
+                "same scene. Leave it out of the input, or join adjacent scenes with gdalbuildvrt."
             )
         origin = starts.min(0)
         height, width = (stops.max(0) - origin).tolist()
@@ -91,7 +91,10 @@ def lacking_value(plane: Reader, given: float | str | None) -> tuple[float, bool
         if declared is not None and (value := held_value(float(declared), dtype)) is not None:
             return value, False
     if dtype.kind != "f" and given == "none":
-        raise ConfigError(f"image.nodata is none, but {plane.name} needs a value for where the dates' extents differ.")
+        raise ConfigError(
+            f"image.nodata is none, but {plane.name} needs a nodata value, for the areas that only some dates cover. "
+            "Give one, as in --set image.nodata=0."
+        )
     return math.nan if dtype.kind == "f" else int(np.iinfo(dtype).min), True
 
 

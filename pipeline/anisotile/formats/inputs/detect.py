@@ -93,7 +93,8 @@ def _choose_format(request: Request) -> tuple[Format | None, Location]:
                 "damaged. If a run was writing it, run the same command again."
             ) from None
         raise InputError(
-            f"{name} is a folder, not an image. To read its files as one, set image.stack to Z or T."
+            f"{name} is a folder, not an image. Give one of its files. "
+            "Or, to run them as one stack, use --set image.stack=Z, or T for time points."
         ) from None
     if kind is None and file.size == 0:
         raise Damage("it is empty")
@@ -115,7 +116,10 @@ def _as_gdal_has_it(reader: Reader, kind: Format) -> Reader:
             remedy = "" if find_spec("rasterio") else f" To use it, {how_to_install('geo')}."
             first = next(iter(sidecars.values()))
             reader.notices.append(
-                Notice("sidecar-ignored", f"What {first.name} says about {reader.name} is ignored.{remedy}")
+                Notice(
+                    "sidecar-ignored",
+                    f"The metadata in {first.name}, which belongs to {reader.name}, is ignored.{remedy}",
+                )
             )
     apply_nodata_values(reader)
     return reader

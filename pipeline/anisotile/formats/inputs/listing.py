@@ -36,7 +36,7 @@ def list_images(file: Location, path: str) -> list[str] | None:
     images = [entry for entry in found if _is_input(entry, file.remote)]
     images = images if file.remote else _without_companions(images)
     if not images:
-        raise InputError(f"{public_name(path)} holds or matches no image. Check the path.")
+        raise InputError(f"{public_name(path)} is a folder or pattern with no image in it. Check the path.")
     return sorted(images, key=_natural_order)
 
 

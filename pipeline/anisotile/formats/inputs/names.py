@@ -41,7 +41,7 @@ def notice_on_names(folder: str, paths: Sequence[str], letter: str) -> Notice | 
         return Notice(
             "stack-polarisations",
             f"The files of {folder} are of the polarisations {' and '.join(globs)}, but are stacked as one series. "
-            f"Run them apart, with {' and '.join(map(repr, globs.values()))} as the input.",
+            f"Run them separately, with {' and '.join(map(repr, globs.values()))} as the input.",
         )
     if letter == "T" and (dates := dates_in(names)) and len(set(dates)) == len(dates):
         early = next((i for i in range(1, len(dates)) if dates[i] < dates[i - 1]), None)
@@ -50,7 +50,7 @@ def notice_on_names(folder: str, paths: Sequence[str], letter: str) -> Notice | 
         return Notice(
             "stack-order",
             f"The files of {folder} are stacked by name, which is not the order of their dates: {names[early]} "
-            f"follows {names[early - 1]}. To mend that, begin each name with its date.",
+            f"follows {names[early - 1]}. To put them in order, begin each name with its date.",
         )
     return _notice_on_numbers(folder, names, letter)
 
@@ -89,7 +89,10 @@ def _shared_words(texts: Sequence[str]) -> str:
 def _notice_on_numbers(folder: str, names: Sequence[str], letter: str) -> Notice | None:
     fields = [[int(n) for n in re.findall(r"\d+", stem(name))] for name in names]
     if len({len(numbers) for numbers in fields}) > 1:
-        return Notice("stack-names", f"The files of {folder} are not all named alike. Check that all are planes.")
+        return Notice(
+            "stack-names",
+            f"The files of {folder} are not all named alike. Check that every one is a plane of this stack.",
+        )
     varying = [column for column in zip(*fields, strict=True) if len(set(column)) > 1]
     if not varying:
         return None
@@ -104,8 +107,8 @@ def _notice_on_numbers(folder: str, names: Sequence[str], letter: str) -> Notice
         remedy = "Restore the missing plane, or number the files consecutively."
     else:
         fault = f"More than one number varies in the names of {folder}, as in {pair}"
-        remedy = "Narrow the glob to the planes of one image."
+        remedy = "Give a pattern that matches only the planes of one image, such as 'folder/*_c1.tif'."
     dated = letter == "T" and (len(varying) > 1 or min(steps) > 1)
     if dated or varying[0][0] >= _DATES_FROM:
-        return Notice("stack-order", f"{fault}. The files are stacked in order all the same.")
+        return Notice("stack-order", f"{fault}. The files are still stacked, in the order of their names.")
     raise InputError(f"{fault}. {remedy}")

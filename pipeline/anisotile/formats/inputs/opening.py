@@ -178,11 +178,11 @@ def _open_described(request: Request, options: ImageOptions) -> FileImage:
     if not options.axes and info.length("Q") > 1:
         last = max(axis for axis, letter in enumerate(info.axes) if letter == "Q" and info.shape[axis] > 1)
         volume = f"{info.axes[:last]}Z{info.axes[last + 1 :]}"
-        advice = "" if "Z" in info.axes else f" If they are slices of a volume, set image.axes: {volume}."
+        advice = "" if "Z" in info.axes else f" If they are the slices of a Z stack, use --set image.axes={volume}."
         notice(
             "unknown-stack-axis",
-            f"{info.name} does not say what its stack axis is, so its {info.length('Q')} planes "
-            f"are denoised separately.{advice}",
+            f"{info.name} does not say what its stack axis is (depth, time or channels), so its {info.length('Q')} "
+            f"planes are denoised separately.{advice}",
         )
     return FileImage(source, info, meta)
 
@@ -228,7 +228,7 @@ def _with_axes(info: ImageInfo, axes: str | None) -> ImageInfo:
     if info.alpha is not None and sum(info.shape[axis] > 1 for axis in info.channel_axes) != 1:
         notice(
             "alpha-of-each-channel",
-            f"Each channel of {info.name} has its own alpha, which is denoised like any other sample.",
+            f"Each channel of {info.name} has its own alpha (transparency), which is denoised as if it were data.",
         )
         info = replace(info, alpha=None)
     return info
@@ -257,7 +257,8 @@ def _nodata_value(text: str | None, info: ImageInfo, as_gdal: bool) -> float | N
     except ValueError:
         notice(
             "bad-nodata",
-            f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. Set image.nodata.",
+            f"The nodata value of {info.name}, {text!r}, is not a number and is ignored. "
+            "Give the right one with --set image.nodata=VALUE.",
         )
         return None
     if info.dtype == np.float32 and math.isclose(abs(number), np.finfo(np.float32).max.item(), rel_tol=2e-6):
@@ -274,18 +275,19 @@ def _spacing(meta: Metadata, info: ImageInfo) -> tuple[tuple[float, ...] | None,
     aspect = meta.geo and meta.geo.ground_aspect(info.length("Y"), info.length("X"))
     if aspect and not 0.8 <= aspect <= 1.25:
         text = (
-            f"The pixels of {info.name} are in degrees and count as square, but on the ground they are "
-            f"{aspect:.3g} times as tall as wide. To follow the ground, set "
-            f"image.spacing: [{max(aspect, 1):.3g}, {max(1 / aspect, 1):.3g}]."
+            f"The pixels of {info.name} are in degrees and are treated as square, but on the ground they are "
+            f"{aspect:.3g} times as tall as wide. To smooth evenly on the ground, use --set "
+            f'"image.spacing=[{max(aspect, 1):.3g}, {max(1 / aspect, 1):.3g}]".'
         )
         return None, [Notice("pixels-in-degrees", text)]
     known = [meta.scale[letter] for letter in letters if letter in meta.scale]
     if not {"Y", "X"} & set(meta.scale):
         return None, []
     missing = " and ".join(letter for letter in letters if letter not in meta.scale)
+    listed = ", ".join(f"{meta.scale[letter]:g}" if letter in meta.scale else letter for letter in letters)
     remark = (
         f"{info.name} gives no pixel size along {missing}, so it is taken to equal the finest one given. "
-        "Set image.spacing if it does not."
+        f'If it differs, put the size in place of {missing} in --set "image.spacing=[{listed}]".'
     )
     spacing = tuple(meta.scale.get(letter, min(known)) for letter in letters)
     return spacing, [Notice("missing-pixel-size", remark)] if missing else []

@@ -29,7 +29,7 @@ def with_output_plane(image: FileImage, number: int) -> FileImage:
     """A stack of which only this plane is to be written, with its own file's metadata."""
     stack = image.reader
     if not isinstance(stack, StackReader) or not 0 <= number < len(stack.names):
-        raise ConfigError(f"{image.info.name} is no stack with a plane {number}.")
+        raise ConfigError(f"{image.info.name} is not a stack, or has no plane {number}.")
     image = image.with_info(replace(image.info, output_plane=(stack.axis, number)))
     assert image.meta
     with reading(stack.name):

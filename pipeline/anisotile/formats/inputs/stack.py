@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from anisotile.errors import ConfigError, InputError, Notice
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.base.reader import Reader, Request
-from anisotile.formats.inputs.alignment import AlignedReader, Extent, Footprint, lacking_value
+from anisotile.formats.inputs.alignment import AlignedReader, Extent, FileGrid, lacking_value
 from anisotile.formats.inputs.detect import open_reader
 from anisotile.formats.inputs.listing import list_images
 from anisotile.formats.inputs.names import dates_in, notice_on_names
@@ -56,7 +56,8 @@ class StackReader(Reader):
         if own.length(letter) > 1:
             raise ConfigError(
                 f"image.stack is {letter}, but {own.name} already has a {letter} axis. "
-                "Stack along another of Z, T and C, or give just one file if it refers to the rest."
+                "Stack along another of Z, T and C. "
+                "If the files are parts of one image, as OME-TIFFs can be, give just one file and remove image.stack."
             )
         #: Whether the planes lack the stack's axis, rather than having it with length 1.
         self.inserts = letter not in own.axes
@@ -96,7 +97,8 @@ class StackReader(Reader):
             if len(series) > 1:
                 remedy = f"To stack the {len(series)} images of its file, use --series all."
             raise ConfigError(
-                f"image.stack is {self.letter}, but {self.name} is one image, not a folder or glob. {remedy}"
+                f"image.stack is {self.letter}, but {self.name} is one image, not a folder or glob (a pattern such as "
+                f"'slices/*.tif'). {remedy}"
             )
         return [replace(request, series=number) for number in numbers], [series.names[number] for number in numbers]
 
@@ -112,7 +114,7 @@ class StackReader(Reader):
         if not (self.first.meta.geo and self.first.meta.geo.transform):
             return {}
         numbers, threads = range(len(self.requests)), self.file.threads(0)
-        files = list(in_order(lambda number: Footprint.of(self.open_plane(number)), numbers, threads))
+        files = list(in_order(lambda number: FileGrid.of(self.open_plane(number)), numbers, threads))
         if not (extent := Extent.covering(files)):
             return {}
         # A mask marks nothing where it is lacking.
@@ -121,11 +123,14 @@ class StackReader(Reader):
         self._extent, self.first = extent, AlignedReader(self.first, extent, 0, self._lacking)
         if padded:
             text = (
-                f"The extents of the files of {self.name} differ. They are aligned on one of "
-                f"{extent.shape[0]:,} × {extent.shape[1]:,} pixels, with nodata where a date is lacking."
+                f"The extents of the files of {self.name} differ. They are aligned on a grid of {extent.shape[0]:,} × "
+                f"{extent.shape[1]:,} pixels, with nodata in the areas that a date does not cover."
             )
             if undeclared and self.first.info.dtype.kind != "f":
-                text += f" They declare none, so that is {self._lacking}. If that value is data, set image.nodata."
+                text += (
+                    f" The files declare no nodata value, so {self._lacking} is used. "
+                    "If that value is data, choose another with --set image.nodata=VALUE."
+                )
             self.notices.append(Notice("aligned-dates", text))
         return {"nodata": str(self._lacking)} if undeclared else {}
 
@@ -153,7 +158,7 @@ class StackReader(Reader):
             raise self._unlike(plane, f"the CRS EPSG:{codes[0]}", model, f"EPSG:{codes[1]}")
 
     def _unlike(self, plane: Reader, own: str, model: Reader, expected: object) -> InputError:
-        remedy = "list the others in image.series" if self.of_series else "move it away, or narrow the glob"
+        remedy = "list the others in --series" if self.of_series else "move it away, or leave it out of the pattern"
         return InputError(
             f"{self._called(plane)} has {own}, but {self._called(model)} has {expected}. "
             f"The planes of a stack must be alike: {remedy}."

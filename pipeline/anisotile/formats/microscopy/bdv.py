@@ -175,7 +175,10 @@ class BdvReader(VolumeReader):
         self.meta.has_pyramid = notes is not None and len(notes.get("resolutions", ())) > 1
         if document.xml is None:
             self.notices.append(
-                Notice("no-bdv-xml", f"No BigDataViewer XML names {self.name}, so it has no pixel size or channels.")
+                Notice(
+                    "no-bdv-xml",
+                    f"No BigDataViewer XML names {self.name}, so its pixel size and channels are not known.",
+                )
             )
             return
         steps = dict(zip("XYZ", map(number, setups[0].voxel.split()), strict=False))

@@ -67,7 +67,11 @@ def complete_part(name: str, file: Location, series: Any) -> CompletePart | None
     declared, letters = series.shape[:outer], series.axes[:outer]
     held = _complete_shape(present.reshape(declared), letters)
     absent = unread_files(series.parent, file) if series.kind == "ome" else []
-    advice = f" Its set lacks {few([other.name for other in absent], 3)}, which must lie beside it." if absent else ""
+    advice = (
+        f" Its set lacks {few([other.name for other in absent], 3)}, which must be in the same folder."
+        if absent
+        else ""
+    )
     if held is None:
         raise InputError(
             f"{name} lacks {int((~present).sum()):,} of its {present.size:,} planes, and not just the last ones."

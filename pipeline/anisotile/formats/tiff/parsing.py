@@ -196,7 +196,9 @@ def _allow_early_stop(tiff: Any, file: Location, complaints: list[logging.LogRec
         return
     for other in filesets.unread_files(tiff, file):
         if not tiff.filehandle.is_file:
-            raise InputError(f"{file} has planes in {other.name}. A set of files must lie on disk, unpacked.")
+            raise InputError(
+                f"{file} has planes in {other.name}. An image in several files must be on a disk, unpacked."
+            )
         if other.exists() and other.size:
             raise Damage(f"{other.name}, which holds some of its planes, cannot be read")
 

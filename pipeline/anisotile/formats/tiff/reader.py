@@ -153,8 +153,8 @@ class TiffReader(Reader):
             self.notices.append(
                 Notice(
                     "ome-companion-missing",
-                    f"The OME metadata of {self.name} is in another file, which must lie beside it. "
-                    "Without that, its axes and calibration may be missing.",
+                    f"The OME metadata of {self.name} is in another file, which must be in the same folder. "
+                    "Without that file, its axes and calibration may be missing.",
                 )
             )
         notes = geotiff.read_metadata(key, meta)
@@ -217,7 +217,9 @@ class TiffReader(Reader):
             self.meta.palette = table
             return
         if "S" in self.info.axes:
-            raise InputError(f"{self.name} has indexed colours and further samples. Convert it to RGB first.")
+            raise InputError(
+                f"{self.name} has indexed colours (a palette) and further channels. Convert it to RGB first."
+            )
         # Some programs store 8-bit colours in the 16-bit table.
         self.colours = (table.T >> (8 if table.max() > 255 else 0)).astype(np.uint8)
         self.meta.rgb = True
@@ -235,7 +237,7 @@ class TiffReader(Reader):
                 Notice(
                     "missing-segments",
                     f"{self.name} leaves out {self.pages.absent:,} of its strips or tiles, which are read as 0. "
-                    "If it is not a sparse file, it is unfinished.",
+                    "Unless it was saved as a sparse file, which omits empty areas, it is unfinished.",
                 )
             )
 

@@ -22,7 +22,8 @@ class ZarrWriter(FileWriter):
         if (self.meta.geo and self.meta.geo.is_on_map) or "dataset" in self.meta.extras:
             self.remarks = [
                 Notice(
-                    "plain-zarr", "For a zarr whose coordinates and CRS xarray and GDAL see, set write.dataset: true."
+                    "plain-zarr",
+                    "For a zarr whose coordinates and CRS xarray and GDAL see, use --set write.dataset=true.",
                 )
             ]
 

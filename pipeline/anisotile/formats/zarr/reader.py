@@ -50,7 +50,7 @@ class ZarrReader(Reader):
             node = child_of(root, path)
         if "image-label" in node.ome:
             raise InputError(
-                f"{self.name} holds the labels of a segmentation, and a mean of labels means nothing. "
+                f"{self.name} holds the labels of a segmentation, and smoothing would mix up their numbers. "
                 "Denoise the image that was segmented instead."
             )
         self.node, self.attributes = node, node.attributes

@@ -35,6 +35,6 @@ class AbsentChunks:
         doubt = "" if self.check_sums else " Its run record is too old to show whether they held data."
         notice(
             "missing-chunks",
-            f"{self.name} lacks chunks that it was written with, which are read as its fill value, "
-            f"{self.fill_value}. A copy made by zarr-python leaves out chunks that hold nothing else.{doubt}",
+            f"{self.name} lacks chunks that it was written with, which are read as its fill value, {self.fill_value}. "
+            f"That is usual in a copy made by zarr-python, which leaves out chunks that hold only that value.{doubt}",
         )

@@ -38,7 +38,7 @@ def _notice_flags(info: ImageInfo, meta: Metadata, flags: frozenset[int]) -> Non
     notice(
         "copied-bands",
         f"{subject} {listed} of {info.name} {holds} flags or classes, not a measurement, so {it_is} copied unchanged. "
-        "To choose the bands yourself, set image.bands.",
+        'To choose the bands yourself, list their numbers or names, as in --set "image.bands=[0, 1]".',
     )
 
 
@@ -53,6 +53,7 @@ def _scaling(info: ImageInfo, meta: Metadata) -> tuple[tuple[float, float], ...]
         return (pairs.pop(),) * info.channels
     notice(
         "mixed-scales",
-        f"The planes of {info.name} declare different scales or offsets, so their stored values are denoised.",
+        f"The planes of {info.name} declare different scales or offsets, so their stored values are denoised, with no "
+        "scale or offset applied.",
     )
     return ()

@@ -33,6 +33,7 @@ def notice_data_in_alpha(image: Image, meta: Metadata) -> None:
     if peaks > max(_PEAKS_IN_DATA * np.count_nonzero(middle), 16):
         notice(
             "alpha-is-data",
-            f"Band {band_label(info.alpha, meta)} of {info.name}, counting from 0, is tagged as alpha, but looks like "
-            "data. It is left unchanged, and where it is 0, so are the others. To denoise it, set image.alpha: none.",
+            f"Band {band_label(info.alpha, meta)} of {info.name}, counting from 0, is tagged as alpha (transparency), "
+            "but looks like data. It is left unchanged, and so are the other bands wherever it is 0. "
+            "To denoise it, use --set image.alpha=none.",
         )

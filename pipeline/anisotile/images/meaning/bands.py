@@ -21,8 +21,8 @@ def chosen_bands(asked: int | str | Sequence[int | str], info: ImageInfo, meta: 
     chosen = frozenset(_number_of(key, info, meta) for key in keys)
     if info.alpha in chosen:
         raise ConfigError(
-            f"image.bands has band {band_label(info.alpha or 0, meta)}, which in {info.name} is tagged as alpha. "
-            "If it holds data, set image.alpha: none."
+            f"image.bands has band {band_label(info.alpha or 0, meta)}, which in {info.name} is tagged as alpha "
+            "(transparency). If it holds data, add --set image.alpha=none."
         )
     return chosen
 
@@ -50,7 +50,7 @@ def _number_of(key: int | str, info: ImageInfo, meta: Metadata) -> int:
     else:
         has = f"its bands have no names, and are numbered from 0 to {info.channels - 1}"
     planes = next((letter for letter in "QZT" if info.length(letter) > 1), None) if info.channels == 1 else None
-    advice = f" If its planes are bands, set image.axes: {info.axes.replace(planes, 'C', 1)}." if planes else ""
+    advice = f" If its planes are bands, add --set image.axes={info.axes.replace(planes, 'C', 1)}." if planes else ""
     raise ConfigError(f"image.bands has {key}, but {info.name} has no such band: {has}.{advice}")
 
 

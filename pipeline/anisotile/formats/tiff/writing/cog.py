@@ -30,10 +30,12 @@ class CogWriter(TiffWriter):
     def __init__(self, path: str, source: Image, region: Region, options: Write) -> None:
         import_rasterio("write.cog")
         if options.tiled is False:
-            raise ConfigError("write.tiled is false, but a Cloud Optimized GeoTIFF is tiled. Drop it, or write.cog.")
+            raise ConfigError(
+                "write.tiled is false, but a Cloud Optimized GeoTIFF is tiled. Remove either write.tiled or write.cog."
+            )
         super().__init__(path, source, region, options)
         if self.layout.pages > 1:
-            raise self.wrong_shape("one plane of bands when write.cog is true, unlike without it")
+            raise self.wrong_shape("only one plane of bands when write.cog is true")
         if options.pyramid is not False:
             self.add_pyramid(TILE_SIDE)
         self.final = self.codec

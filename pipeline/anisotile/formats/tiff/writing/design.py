@@ -108,7 +108,10 @@ class Design:
         lack = hyperstack.lacks(layout, self.meta, chosen)
         big = not self._fits_classic()
         if not lack and big and (self.kind != "imagej" or chosen not in ("auto", "none")):
-            lack = "BigTIFF", "set write.compression: auto" if self.kind == "imagej" else "choose a region with --roi"
+            lack = (
+                "BigTIFF",
+                "use --set write.compression=auto" if self.kind == "imagej" else "choose a region with --roi",
+            )
         if lack:
             self.kind, self.layout = before
             if asked:
@@ -138,7 +141,7 @@ class Design:
                 Notice(
                     "imagej-hides-metadata",
                     f"{self.info.name} keeps the input's {hidden}, but ImageJ shows those only in a stack that is not "
-                    "compressed. To see them, set write.compression: none.",
+                    "compressed. To see them, use --set write.compression=none.",
                 )
             )
 
@@ -161,13 +164,13 @@ class Design:
         if info.dtype != np.uint8 or info.alpha is not None or (self.layout.rgb and self.layout.samples > 3):
             has = info.dtype if info.dtype != np.uint8 else "alpha or a fourth sample"
             raise ConfigError(
-                f"write.compression is jpeg, which takes uint8 without alpha, but {info.name} "
-                f"would have {has}. Use deflate or zstd."
+                f"write.compression is jpeg, which takes uint8 without alpha, but {info.name} would have {has}. "
+                "Use --set write.compression=deflate, or zstd."
             )
         if self.striped and info.length("X") > MAX_JPEG_SIDE:
             raise ConfigError(
                 f"write.tiled is false, but a JPEG strip is at most {MAX_JPEG_SIDE:,} pixels wide, and {info.name} "
-                f"would be {info.length('X'):,}. Use tiles, or deflate."
+                f"would be {info.length('X'):,}. Remove write.tiled, or use --set write.compression=deflate."
             )
         if info.nodata is not None:
             self.notices.append(

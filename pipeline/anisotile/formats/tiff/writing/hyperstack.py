@@ -46,18 +46,18 @@ def lacks(layout: PageLayout, meta: Metadata, compression: str) -> tuple[str, st
     info = layout.info
     plane = info.length("Y") * info.length("X")
     if info.dtype.name not in (*imagej.DTYPES, *ROUNDED):
-        return f"the type {info.dtype}", f"set write.dtype: {'int16' if info.dtype == np.int8 else 'float32'}"
+        return f"the type {info.dtype}", f"use --set write.dtype={'int16' if info.dtype == np.int8 else 'float32'}"
     if compression not in COMPRESSIONS:
-        return f"{compression} compression", "set write.compression: deflate"
+        return f"{compression} compression", "use --set write.compression=deflate"
     if plane > MAX_PLANE_PIXELS or plane * layout.samples * info.dtype.itemsize > MAX_PLANE_BYTES:
         return "room for so large a plane", "choose a region with --roi"
-    split = "set write.tiled: false, which stores them as channels"
+    split = "use --set write.tiled=false, which stores them as channels"
     if words := lacks_samples(layout):
         return f"a type for {words}", split
     if layout.samples > 1 and (model := meta.native.get("photometric")) not in (None, "MINISWHITE"):
         return f"the colour model {model}", split
     if needs_raw(layout) and compression not in ("auto", "none"):
-        return "compression for these samples", "set write.compression: none, or write.tiled: false"
+        return "compression for these samples", "use --set write.compression=none, or --set write.tiled=false"
     return None
 
 
