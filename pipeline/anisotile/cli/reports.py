@@ -108,7 +108,7 @@ def info(found: dict[str, Any], every: bool = False) -> Iterator[str]:
         version = {"anisotile": versions.get("anisotile")} if isinstance(versions, dict) else {}
         yield "\nRun record (how it was made):"
         yield from (f"  {line}" for line in dump(_without_details(version | found["record"])).splitlines())
-        yield f"`anisotile config {found['input']}` prints all of its settings, and --json the whole record."
+        yield f"`anisotile config {found['input']}` prints all of its settings, and `info --json` the whole record."
 
 
 def _without_details(record: dict[str, Any]) -> dict[str, Any]:
@@ -160,15 +160,14 @@ def demo(summary: dict[str, Any]) -> Iterator[str]:
 
 def _image(found: dict[str, Any]) -> dict[str, str]:
     nodata = [str(found["nodata"])] * (found["nodata"] is not None) + ["a mask or alpha"] * found["masked"]
+    undeclared = "no value is declared for missing pixels" + ", but NaN counts as missing" * ("float" in found["dtype"])
     legend = "".join(f"; {letter} is {meaning}" for letter, meaning in _UNUSUAL_AXES.items() if letter in found["axes"])
     bounds = ",".join(f"{edge:.12g}" for edge in found.get("bounds") or ())
     return {
         "Image": found["input"],
         "Shape": f"{_product(found['shape'])} ({found['axes']}), {found['dtype']}{legend}",
         "Spacing": f"{_product(found['spacing'])} {found['unit'] or ''}" if found["spacing"] else "not given",
-        "Nodata": f"missing pixels are marked by {' and '.join(nodata)}"
-        if nodata
-        else "none declared: no pixel is marked as missing",
+        "Nodata": f"missing pixels are marked by {' and '.join(nodata)}" if nodata else undeclared,
         **_bands(found),
         **({"Bounds": f"{bounds} (west,south,east,north)"} if bounds else {}),
     }
