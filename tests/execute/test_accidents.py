@@ -66,7 +66,7 @@ def test_an_input_that_is_rewritten_with_its_old_size_and_time_fails_the_run():
             file.write(Path(write("other.tif", seed=1)).read_bytes())
         os.utime("in.tif", ns=(before.st_atime_ns, before.st_mtime_ns))
 
-    with pytest.raises(RunError, match="other pixels"):
+    with pytest.raises(RunError, match="pixels differ"):
         anisotile.run(write("in.tif"), "out.zarr", CONFIG, progress=after_tiles({1: accident}))
 
 
@@ -85,7 +85,7 @@ def test_a_zarr_that_is_away_for_a_moment_leaves_no_zeros(moved, on_the_web, web
         assert record_of("out.zarr")["digest"] == record_of("whole.zarr")["digest"]
 
 
-@pytest.mark.parametrize(("chunk", "cause"), [("0/0", "c/0/0 was modified"), ("0/3", "other pixels")])
+@pytest.mark.parametrize(("chunk", "cause"), [("0/0", "c/0/0 was modified"), ("0/3", "pixels differ")])
 def test_an_input_of_too_many_files_to_watch_is_read_again(chunk, cause, monkeypatch):
     monkeypatch.setattr(watch, "_MOST_FILES", 3)
     anisotile.run(write("in.zarr"), "whole.zarr", CONFIG)

@@ -88,8 +88,8 @@ def test_the_range_is_part_of_the_job():
 @pytest.mark.parametrize(
     ("ranges", "message"),
     [
-        ("z=5:10", "the whole is z=0:9"),
-        ("t=4:", "the whole is t=0:4"),
+        ("z=5:10", "whole range is z=0:9"),
+        ("t=4:", "whole range is t=0:4"),
         ("z=3:3", "is empty"),
         ("z=:0", "is empty"),
         ("z=1:2,z=4:5", "two ranges"),
@@ -108,7 +108,7 @@ def test_a_bad_range_is_refused(ranges, message, tmp_path):
 
 def test_a_range_along_an_axis_of_another_name_says_how_to_name_it():
     np.save("in.npy", PIXELS[0, :, 0])
-    with pytest.raises(ConfigError, match=r"has the axes QYX\. If they should be TYX, set image\.axes"):
+    with pytest.raises(ConfigError, match=r"has the axes QYX, with no T\. .* --set image\.axes=TYX"):
         anisotile.run("in.npy", "out.npy", NO_STEPS | {"image": {"axes": "QYX"}}, ranges="t=0:2")
 
 

@@ -52,11 +52,13 @@ def _range_axis(info: ImageInfo, letter: str, start: int, stop: int) -> int:
     name = letter.upper()
     if name not in info.axes:
         renamed = [info.axes.replace(own, name, 1) for own in "QZT" if info.length(own) > 1]
-        remedy = f" If they should be {renamed[0]}, set image.axes to that." if renamed else ""
-        raise ConfigError(f"There is a range along {letter}, but {info.name} has the axes {info.axes}.{remedy}")
+        remedy = f" If they should be {renamed[0]}, add --set image.axes={renamed[0]}." if renamed else ""
+        raise ConfigError(
+            f"There is a range along {letter}, but {info.name} has the axes {info.axes}, with no {name}.{remedy}"
+        )
     if not 0 <= start < stop <= (length := info.length(name)):
         raise ConfigError(
-            f"The range {letter}={start}:{stop} does not lie within {info.name}, of which the whole is "
+            f"The range {letter}={start}:{stop} does not lie within {info.name}, whose whole range is "
             f"{letter}=0:{length}. Count from 0; the end is not included."
         )
     return info.axes.index(name)

@@ -49,7 +49,11 @@ def _checked_ranges(given: object) -> tuple[Range, ...]:
     found: dict[str, Range] = {}
     for letter, start, stop in parts:
         if letter not in ("z", "t"):
-            instead = {"y": " For y and x, use roi.", "x": " For y and x, use roi.", "c": " For c, set image.bands."}
+            instead = {
+                "y": " For y and x, use roi.",
+                "x": " For y and x, use roi.",
+                "c": " To choose channels, set image.bands.",
+            }
             raise ConfigError(f"A range runs along z or t, and not along {letter[:20]}.{instead.get(letter, '')}")
         if letter in found:
             raise ConfigError(f"There are two ranges along {letter}. Give one.")

@@ -91,7 +91,7 @@ def is_unchanged(items: Sequence[Item], digest_read: Callable[[Item], str] | Non
         unsure = [item for item, stamp in zip(items, stamps, strict=True) if stamp[1] is None or stamp != item.stamp]
         if digest_read is None or not unsure:
             return True
-        log.info("Reading the input again, since the times of its files do not prove that it is unchanged.")
+        log.info("Reading the input again, to check that it has not changed.")
         return all(region_digest(image := opened(item), item.region(image)) == digest_read(item) for item in unsure)
     except InputError:
         return False

@@ -143,20 +143,20 @@ class Pipeline:
 
     def _confirm_input(self, reuse: Reuse) -> None:
         if not self.watch.check():
-            log.info("Reading the input again, since the times of its files do not prove that it is unchanged.")
+            log.info("Reading the input again, to check that it has not changed during the run.")
             self.watch.reopen()
             if reuse.stale_tiles():
-                raise self.watch.error("it has other pixels than were read from it")
+                raise self.watch.error("its pixels differ from those that were read earlier")
 
     def _announce(self, one: ChunkTable) -> Callable[[], None]:
         activity = "Compressing a level"
         if isinstance(one.phase, PyramidPhase):
             activity = "Building a level of the pyramid"
             if one.phase.number == 1:
-                log.info("Building the pyramid.")
+                log.info("Building the pyramid (smaller copies, for viewing zoomed out).")
         elif one is self.phases[0]:
             activity = "Copying the input"
-            log.info("Copying the input into tiles first, since it is not stored that way.")
+            log.info("Making a temporary copy of the input in tiles, which are faster to read.")
         progress, counts = logged(activity), iter(range(one.total - one.pending + 1, one.total + 1))
         return lambda: progress(next(counts, one.total), one.total)
 

@@ -42,7 +42,7 @@ class Reuse:
         if stale := self.stale_tiles():
             notice(
                 "stale-tiles",
-                "Some finished tiles were made from other pixels than the input has now, and are not reused.",
+                "The input's pixels have changed since some tiles were finished, so those are computed again.",
             )
         for number, region in stale:
             self.phases[number].checksums[self.phases[number].under(region)] = UNTRUSTED
