@@ -39,7 +39,7 @@ class OmeTiffContainer(Container):
             notice(
                 "imagej-several-images",
                 f"{self.name} holds several images, so ImageJ opens it only through Bio-Formats. "
-                "For File > Open, put {series} in its name.",
+                "To make each open with File > Open, put {series} in its name.",
             )
 
     def writer(self, image: FileImage, region: Region, options: Write) -> Writer:

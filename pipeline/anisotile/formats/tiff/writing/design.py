@@ -119,7 +119,7 @@ class Design:
                     Notice(
                         "imagej-lacks-feature",
                         f"ImageJ lacks {lack[0]}, so it opens {self.info.name} only through Bio-Formats. "
-                        f"For File > Open, {lack[1]}.",
+                        f"To make it open with File > Open, {lack[1]}.",
                     )
                 )
             return

@@ -51,7 +51,7 @@ def lacks(layout: PageLayout, meta: Metadata, compression: str) -> tuple[str, st
         return f"{compression} compression", "use --set write.compression=deflate"
     if plane > MAX_PLANE_PIXELS or plane * layout.samples * info.dtype.itemsize > MAX_PLANE_BYTES:
         return "room for so large a plane", "choose a region with --roi"
-    split = "use --set write.tiled=false, which stores them as channels"
+    split = "use --set write.tiled=false, which stores the bands as channels"
     if words := lacks_samples(layout):
         return f"a type for {words}", split
     if layout.samples > 1 and (model := meta.native.get("photometric")) not in (None, "MINISWHITE"):
