@@ -16,7 +16,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-_OTHER_PYTHONS = ("python3.13", "python3.12", "python3.11", "python3.14", "python3", "python", "py")
+#: Every locked library has wheels for these. A later Python is used only if none of them is found.
+_VERSIONS = ("3.13", "3.12", "3.11")
 #: What each level installs. It has all that those before it have.
 LEVELS = {
     "core": "--constraint requirements.lock --editable .",
@@ -34,7 +35,7 @@ def set_up(level: str = "core") -> None:
     if any(file.exists() and file.read_text() == stamp for file in enough):
         return
     if not PYTHON.exists():
-        _run(_recent_python(), "-m", "venv", VENV)
+        _run(*_best_python(), "-m", "venv", VENV)
     print("Installing into .venv. This takes a minute or two, once.", file=sys.stderr, flush=True)
     install = [PYTHON, "-m", "pip", "install", "--disable-pip-version-check"]
     if shutil.which("uv"):
@@ -60,14 +61,20 @@ def hand_over(*command: str | Path) -> None:
     sys.exit(subprocess.call(command))
 
 
-def _recent_python() -> str:
-    for python in [os.environ["PYTHON"]] if os.environ.get("PYTHON") else [sys.executable, *_OTHER_PYTHONS]:
-        if succeeds(python, "-c", "import sys; sys.exit(sys.version_info < (3, 11))"):
-            return python
+def _best_python() -> list[str]:
+    pythons = [[sys.executable], *([f"python{v}"] for v in _VERSIONS), *(["py", f"-{v}"] for v in _VERSIONS)]
+    pythons = [[os.environ["PYTHON"]]] if os.environ.get("PYTHON") else [*pythons, ["python3"], ["python"]]
+    for wanted in (f"'%d.%d' % sys.version_info[:2] in {_VERSIONS}", "sys.version_info >= (3, 11)"):
+        for python in pythons:
+            if succeeds(*python, "-c", f"import sys; sys.exit(not ({wanted}))"):
+                return python
     sys.exit("anisotile needs Python 3.11 or later. Install one, or set PYTHON to its path.")
 
 
 def _run(*command: str | Path) -> None:
     # The standard output is left to the command that follows, which may print JSON.
     if subprocess.call(command, cwd=ROOT, stdout=sys.stderr):
-        sys.exit(f"Setting up .venv failed at: {' '.join(map(str, command))}")
+        sys.exit(
+            f"Setting up .venv failed at: {' '.join(map(str, command))}\n"
+            f"If a library has no wheel for your Python, install Python {_VERSIONS[0]}, delete .venv and try again."
+        )

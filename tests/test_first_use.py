@@ -75,7 +75,7 @@ def test_numba_is_entered_only_through_its_root_and_in_one_place():
     imports = {
         file.relative_to(package).as_posix(): found
         for file in package.rglob("*.py")
-        if (found := re.findall(r"^ *((?:from|import) numba\S*)", file.read_text(), re.MULTILINE))
+        if (found := re.findall(r"^ *((?:from|import) numba\S*)", file.read_text(encoding="utf-8"), re.MULTILINE))
     }
     assert imports == {
         "kernels/simd/cache.py": ["import numba"],

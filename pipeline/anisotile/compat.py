@@ -7,7 +7,6 @@ that a config leaves open are filled from the run record, and it is the same com
 import base64
 import json
 import math
-import os
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
@@ -39,6 +38,7 @@ from anisotile.state.identity import difference
 from anisotile.state.journal import Journal
 from anisotile.state.record import run_record
 from anisotile.state.resume import record_of
+from anisotile.storage import local
 from anisotile.storage.location import Location
 from anisotile.tiles.checks import StoredChunk
 from anisotile.tiles.chunklog import StoredTile
@@ -212,7 +212,7 @@ def take_over(folder: workdir.WorkFolder) -> Journal | None:
     if not folder.home.remote:
         for name in workdir.work_names(folder.home):
             (folder.own / name).remove()
-            os.rename((folder.home / name).path, (folder.own / name).path)
+            local.rename((folder.home / name).path, (folder.own / name).path)
     journal = read_journal(folder.home)
     # Chunks with no checksums count only beside the run's marker.
     if (

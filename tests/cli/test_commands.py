@@ -1,6 +1,5 @@
 import contextlib
 import os
-import pty
 import shutil
 import subprocess
 import sys
@@ -14,6 +13,7 @@ import tifffile
 import anisotile
 from anisotile.config.presets import presets
 from tests.specimens import scene
+from tests.systems import posix_only
 
 JOB = "conductance: {k: 150}\nschedule:\n  iterations: 5\n  dt: 0.2\n"
 
@@ -126,6 +126,7 @@ def test_results_beside_their_inputs_are_not_taken_for_inputs(cli, noisy):
     assert "would both be written" in cli("run", ".", "out/{name}.tif", status=2).err
 
 
+@posix_only("control characters in names")
 def test_names_are_printed_as_text(cli, noisy):
     name = "[bold]é\x1b[31m.tif"
     os.rename("in.tif", name)
@@ -147,8 +148,9 @@ def test_progress_ends_at_the_total(noisy):
     assert calls[-1] == (summary["tiles_computed"],) * 2
 
 
+@posix_only("pseudo-terminals")
 def test_a_terminal_gets_a_bar(noisy):
-    ours, theirs = pty.openpty()
+    ours, theirs = os.openpty()
     command = [sys.executable, "-m", "anisotile", "run", "in.tif", "out.tif", "-c", "gaussian-blur"]
     screen = b""
     with subprocess.Popen(command, stderr=theirs, env={**os.environ, "TERM": "xterm"}) as process:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -21,6 +20,7 @@ from anisotile.state.linelog import LineLog
 from anisotile.state.workdir import find_work, read_journal
 from anisotile.storage.location import Location
 from anisotile.tiles.chunklog import ChunkLog
+from tests.systems import WINDOWS
 
 CONFIG = {
     "method": "perona-malik",
@@ -28,6 +28,8 @@ CONFIG = {
     "schedule": {"iterations": 60},
     "tiling": {"tile": 128, "steps_per_pass": 20},
 }
+#: The status of a process that has killed itself. On Windows it is the number that was given to `os.kill`.
+KILLED = 9 if WINDOWS else -9
 TILES = 3 * 12 * 12
 
 
@@ -75,10 +77,20 @@ class Python(subprocess.Popen):
     def summary(self):
         return json.loads(self.expect(0)[0])
 
+    def kill(self):
+        """With all that it has started. On Windows, a virtual environment's Python only starts the real one."""
+        family = []
+        with suppress(psutil.NoSuchProcess):
+            family = family_of(self) if self.poll() is None else []
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+        if WINDOWS:
+            # It ends a process some time after it has been told to.
+            psutil.wait_procs(family, 60)
+
     def __exit__(self, *_):
-        if self.poll() is None:
-            with suppress(ProcessLookupError):
-                os.killpg(self.pid, signal.SIGKILL)
+        self.kill()
         super().__exit__(None, None, None)
 
 

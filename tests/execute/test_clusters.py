@@ -23,6 +23,7 @@ from anisotile.errors import ConfigError
 from anisotile.runtime import clusters
 from tests.execute.processes import CONFIG, TILES, Python, case, family_of, wait_for, wait_for_tiles  # noqa: F401
 from tests.s3_server import s3  # noqa: F401
+from tests.systems import linux_only, posix_only
 
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
 
@@ -108,6 +109,7 @@ def test_an_active_client_is_used_unless_the_config_says_otherwise(cluster, case
         assert tasks_of("b.zarr", scheduler="threads") == 0
 
 
+@linux_only("/proc")
 def test_workers_must_have_our_version_and_see_our_files(cluster, case, tmp_path, monkeypatch):
     cluster.keep(2)
     with monkeypatch.context() as patch:
@@ -175,6 +177,7 @@ def test_a_run_whose_scheduler_dies_is_finished_on_threads(case, tmp_path):
     case.assert_finished(output)
 
 
+@posix_only("process groups")
 def test_a_local_cluster_listens_on_loopback_and_stops_with_ctrl_c(case, tmp_path):
     output = tmp_path / "out.zarr"
     arguments = case.arguments(output, "--scheduler", "processes", "--workers", 2, "--memory", "2GB")
@@ -223,6 +226,7 @@ def test_a_line_break_cannot_add_a_line_to_the_job_script(options, case, tmp_pat
     assert not (tmp_path / "new").exists()
 
 
+@linux_only("SLURM")
 def test_the_job_script_has_the_lines_that_were_meant(case, tmp_path, monkeypatch):
     pytest.importorskip("dask_jobqueue")
     (tmp_path / "sbatch").write_text(f"#!/bin/sh\ncat >{tmp_path}/script; exit 1\n")
@@ -265,7 +269,7 @@ def test_a_folders_files_go_whole_to_a_clusters_workers(cluster, tmp_path, monke
     with monkeypatch.context() as patch:
         patch.setattr("anisotile.tiles.pipeline.Pipeline.compute", None)
         remote = config | {"execution": {"scheduler": cluster.address}}
-        with pytest.raises(anisotile.Error, match=r"1 of 7 images failed:\s+in/3.npy"):
+        with pytest.raises(anisotile.Error, match=r"1 of 7 images failed:\s+in.3\.npy"):
             anisotile.run("in", "out/{name}.npy", remote, progress=lambda *pair: counts.append(pair))
     assert counts == [(done, 6) for done in range(7)]
     for number in (0, 6):
@@ -273,6 +277,7 @@ def test_a_folders_files_go_whole_to_a_clusters_workers(cluster, tmp_path, monke
         np.testing.assert_array_equal(np.load(f"out/{number}.npy"), np.load(f"{number}.npy"))
 
 
+@linux_only("SLURM")
 def test_an_empty_queue_is_the_end_unless_the_cluster_adapts(tmp_path, monkeypatch):
     jobqueue = pytest.importorskip("dask_jobqueue")
     (tmp_path / "squeue").write_text("#!/bin/sh\n")

@@ -18,6 +18,7 @@ from anisotile.formats import open_image
 from anisotile.plan.regions import Roi
 from anisotile.state.workdir import WorkFolder
 from tests.execute.cases import image_of, job_of, noise, run_job, snapshot, untiled
+from tests.systems import needs_symlinks
 
 
 @pytest.fixture
@@ -47,20 +48,22 @@ def overlaps(source, output, message, config=BLUR):
     assert snapshot(Path()) == before
 
 
-def test_nothing_that_is_read_is_written_to(refused):
+@pytest.mark.parametrize("link", [os.link, pytest.param(os.symlink, marks=needs_symlinks)], ids=["hard", "soft"])
+def test_nothing_that_is_read_is_written_to(link, refused):
     np.save("in.npy", noise((20, 20)))
     np.save("other.npy", noise((20, 20)))
-    os.symlink("in.npy", "soft.npy")
-    os.link("in.npy", "hard.npy")
-    os.symlink(".", "here")
-    for output in ("in.npy", "soft.npy", "hard.npy", "here/in.npy"):
+    link("in.npy", "linked.npy")
+    if link is os.symlink:
+        os.symlink(".", "here", target_is_directory=True)
+    here = "here" if link is os.symlink else "."
+    for output in ("in.npy", "linked.npy", f"{here}/in.npy"):
         overlaps("in.npy", output, "the input")
-    overlaps("other.npy", "in.npy", "the conductance map", {"conductance": {"map": "soft.npy"}})
-    overlaps("other.npy", "in.npy", "the mask", BLUR | {"image": {"mask": "soft.npy"}})
+    overlaps("other.npy", "in.npy", "the conductance map", {"conductance": {"map": "linked.npy"}})
+    overlaps("other.npy", "in.npy", "the mask", BLUR | {"image": {"mask": "linked.npy"}})
 
     zarr.open_group("all.zarr").create_array("in.zarr", data=noise((20, 20)))
     overlaps("all.zarr/in.zarr", "all.zarr", "holds the input")
-    overlaps("all.zarr/in.zarr", "here/all.zarr/in.zarr/new/out.npy", "inside, the input")
+    overlaps("all.zarr/in.zarr", f"{here}/all.zarr/in.zarr/new/out.npy", "inside, the input")
     overlaps("all.zarr/in.zarr", "out.npy", "work_dir", BLUR | {"execution": {"work_dir": "all.zarr/in.zarr/c"}})
     overlaps("in.npy", "out.zarr", "inside the output", BLUR | {"execution": {"work_dir": "out.zarr/work"}})
 

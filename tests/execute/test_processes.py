@@ -5,10 +5,10 @@
 import json
 import os
 import random
-import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -17,13 +17,14 @@ import zarr
 
 import anisotile
 from anisotile.formats import open_image
-from tests.execute.processes import CONFIG, TILES, Python, case, wait_for_tiles, work_of  # noqa: F401
+from tests.execute.processes import CONFIG, KILLED, TILES, Python, case, wait_for_tiles, work_of  # noqa: F401
+from tests.systems import posix_only
 
 #: Prints each count of finished tiles, and is killed a given time after a given number of new ones.
 DOOMED = """
-import os, signal, sys, threading, anisotile
+import os, sys, threading, anisotile
 source, output, config, tiles, delay = sys.argv[1:]
-axe = threading.Timer(float(delay), os.kill, (os.getpid(), signal.SIGKILL))
+axe = threading.Timer(float(delay), os.kill, (os.getpid(), 9))
 axe.daemon, counts = True, []
 def progress(done, total):
     print(done, flush=True)
@@ -41,7 +42,7 @@ def test_a_run_that_is_killed_again_and_again_completes(name, case, tmp_path):
         delay = rng.uniform(0, 0.02) * 2 ** max(deaths - 3, 0)
         with Python("-c", DOOMED, case.source, output, case.config, rng.randint(110, 160), delay) as run:
             out, err = run.communicate()
-        assert run.returncode in (0, -signal.SIGKILL), err
+        assert run.returncode in (0, KILLED), err
         counts = list(map(int, out.split()))
         assert counts[0] >= finished
         finished, deaths = counts[-1], deaths + 1
@@ -58,12 +59,13 @@ def test_a_kill_loses_only_the_tiles_in_flight(case, tmp_path):
     config, output = tmp_path / "job.yaml", tmp_path / "out.zarr"
     config.write_text(json.dumps(CONFIG | {"tiling": {"tile": 256, "steps_per_pass": 60}, "execution": {"workers": 2}}))
     with Python("-c", DOOMED, case.source, output, config, 10, 0.003) as run:
-        run.expect(-signal.SIGKILL)
+        run.expect(KILLED)
     stored = len(list(tmp_path.glob("out.zarr.anisotile-work/*/result.part/c/*/*")))
     assert 10 <= stored <= anisotile.run(case.source, output, config)["tiles_reused"] + 4
     case.assert_finished(output)
 
 
+@posix_only("signals")
 def test_signals_stop_a_run_that_resumes_with_other_resources_but_not_other_settings(case, tmp_path):
     output = tmp_path / "out.tif"
     for passes, number in enumerate((signal.SIGTERM, signal.SIGINT)):
@@ -90,7 +92,7 @@ def test_signals_stop_a_run_that_resumes_with_other_resources_but_not_other_sett
 def test_a_changed_input_is_refused(case, tmp_path):
     source = shutil.copytree(case.source, tmp_path / "in.zarr")
     with Python("-c", DOOMED, source, tmp_path / "out.zarr", case.config, 1, 0) as run:
-        run.expect(-signal.SIGKILL)
+        run.expect(KILLED)
     zarr.open_array(source)[777, 1234] += 1
     with pytest.raises(anisotile.Error, match=r"input has changed.*--overwrite"):
         anisotile.run(source, tmp_path / "out.zarr", case.config)
@@ -99,7 +101,7 @@ def test_a_changed_input_is_refused(case, tmp_path):
 @pytest.fixture
 def small_disk(tmp_path):
     command = ["mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", tmp_path]
-    if not shutil.which("mount") or subprocess.run(command, capture_output=True).returncode:
+    if sys.platform != "linux" or not shutil.which("mount") or subprocess.run(command, capture_output=True).returncode:
         pytest.skip("this user may not mount a tmpfs")
     yield tmp_path
     subprocess.run(["umount", "--lazy", tmp_path], check=True)
@@ -122,7 +124,7 @@ def test_a_full_disk_spares_the_old_output_and_the_finished_work(name, case, sma
 
 
 def test_a_failure_while_assembling_loses_no_tile(case, tmp_path):
-    output = tmp_path / "out.npy"
+    resource, output = pytest.importorskip("resource"), tmp_path / "out.npy"
     with Python(
         *case.arguments(output), preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2**21, 2**21))
     ) as run:

@@ -16,6 +16,7 @@ from anisotile.methods.base import Stage
 from anisotile.methods.program import Program
 from anisotile.resolve.sampling.planes import WeightMap
 from anisotile.state.identity import settings_digest
+from anisotile.storage.location import Location
 from tests.execute.cases import Shuffle, image_of, job_of, noise, run_job, snapshot, untiled
 from tests.s3_server import s3  # noqa: F401
 
@@ -107,7 +108,7 @@ def test_a_later_setting_identifies_a_job_only_when_it_is_used():
 def test_work_that_was_deleted_is_done_again(lost, least, most, tmp_path):
     job = long_job(execution={"work_dir": str(tmp_path / "work")})
     interrupt(job, tmp_path / "out.zarr", 65)
-    shutil.rmtree(next(tmp_path.glob(lost)))
+    Location(str(next(tmp_path.glob(lost)))).remove()
     assert least <= run_job(job, str(tmp_path / "out.zarr"))["tiles_reused"] <= most
     np.testing.assert_array_equal(pixels_of(tmp_path / "out.zarr"), untiled(job, "uint8"))
 

@@ -8,6 +8,8 @@ import pytest
 from distributed.system import MEMORY_LIMIT
 from distributed.worker_memory import parse_memory_limit
 
+from tests.systems import linux_only
+
 SCRIPT = Path(__file__).parents[2] / "scripts" / "anisotile.sbatch"
 
 
@@ -21,6 +23,7 @@ SCRIPT = Path(__file__).parents[2] / "scripts" / "anisotile.sbatch"
     ],
     ids=["--mem", "--mem-per-cpu", "--mem=0", "not counted"],
 )
+@linux_only("SLURM")
 def test_each_worker_gets_its_share_of_the_memory(memory, limit, tmp_path):
     programs = {
         "dask": "",

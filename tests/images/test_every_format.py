@@ -22,6 +22,8 @@ from tests.images.microscopy import builders as build
 from tests.radar.products import product
 
 PLANE = noise((40, 50))
+#: No one code page of Windows has all these letters, and a C library may take paths in that.
+NOT_ASCII = "Müller 细胞"
 
 
 def through_gdal(driver, **options):
@@ -78,7 +80,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("formats")
     for name, write in WRITERS.items():
         write(folder / name)
-    return folder
+    return folder.rename(folder.with_name(f"{folder.name} {NOT_ASCII}"))
 
 
 def test_every_format_has_a_file(folder):
@@ -97,7 +99,7 @@ def test_an_output_is_written_and_verified(suffix, folder, tmp_path):
     if suffix in (".jpg", ".jpeg", ".ppm"):
         source, expected = tmp_path / "grey.npy", np.full((40, 50, 3), 90, "u1")
         np.save(source, expected)
-    output = copy(source, tmp_path / f"out{suffix}")
+    output = copy(source, tmp_path / NOT_ASCII / f"out{suffix}")
     np.testing.assert_array_equal(pixels(output).squeeze(), expected)
     assert main(["verify", str(output)]) == 0
 
@@ -109,4 +111,4 @@ def test_the_default_denoises_a_file_and_draws_a_report(tmp_path):
     result = tifffile.imread(tmp_path / "out.tif")
     np.testing.assert_array_equal(result, anisotile.denoise(flat).round())
     assert result.std() < 5
-    assert "<img" in (tmp_path / "r.html").read_text()
+    assert "<img" in (tmp_path / "r.html").read_text(encoding="utf-8")

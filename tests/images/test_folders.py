@@ -104,14 +104,15 @@ def test_a_vendor_format_gets_the_command_that_converts_it(name, start, tmp_path
 def test_paths_that_are_not_images(tmp_path):
     (tmp_path / "empty.tif").touch()
     (tmp_path / "text").write_text("hello")
-    os.mkfifo(tmp_path / "pipe")
     messages = {
         "gone.tif": "does not exist",
         "empty.tif": "is empty",
         "text": "not an image",
-        "pipe": "pipe",
         "": "image.stack",
     }
+    if hasattr(os, "mkfifo"):
+        os.mkfifo(tmp_path / "pipe")
+        messages["pipe"] = "pipe"
     for name, message in messages.items():
         with pytest.raises(InputError, match=message):
             opened(tmp_path / name)

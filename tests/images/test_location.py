@@ -3,8 +3,10 @@ import uuid
 
 import pytest
 
-from anisotile.storage.location import Location, local_path
+from anisotile.storage.location import Location
+from anisotile.storage.paths import local_path
 from tests.images.copying import sent
+from tests.systems import needs_symlinks
 
 
 @pytest.fixture(params=["disk", "object store"])
@@ -35,6 +37,7 @@ def test_only_a_staged_write_makes_folders(tmp_path):
     assert (file.read(), os.listdir(tmp_path / "staging")) == (b"x", [])
 
 
+@needs_symlinks
 def test_links_are_followed_up_to_the_last_part_and_never_by_remove(tmp_path):
     (tmp_path / "real").mkdir()
     (tmp_path / "real/kept").touch()
@@ -61,4 +64,4 @@ def test_a_query_string_stays_last_and_out_of_messages():
     ],
 )
 def test_only_a_file_url_is_decoded(given, path):
-    assert local_path(given) == path
+    assert local_path(given) == os.path.normpath(path)

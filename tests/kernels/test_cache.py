@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import anisotile
 from tests.methods.cases import EVERY_METHOD, advance, some_weights, with_holes
+from tests.systems import posix_only
 
 PART = """
 from anisotile.kernels.simd.jit import inline
@@ -86,6 +87,7 @@ def test_only_an_edit_to_code_that_it_uses_or_damage_recompiles_a_kernel(install
     assert install.run(2) == (1, "90")
 
 
+@posix_only("shared temporary folder")
 def test_with_no_writable_install_or_home_it_uses_a_temporary_folder_only_if_private(install):
     # A file in a folder's place stops even root, whom permissions would not.
     (install.kernels / "__pycache__").touch()

@@ -67,7 +67,7 @@ def test_finished_work_is_left_with_a_notice_and_reported_until_it_is_overwritte
     assert (summary["tiles_computed"], weights(summary)) == (0, {"general-1"})
     assert said.count(KEPT) == 1
     assert ANEW not in said
-    report = Path("report.html").read_text()
+    report = Path("report.html").read_text(encoding="utf-8")
     assert "general-1" in report
     assert "general-2" not in report
     for flags in ("--overwrite", ""):

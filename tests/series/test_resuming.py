@@ -5,7 +5,6 @@
 import json
 import os
 import shutil
-import signal
 from functools import partial
 from pathlib import Path
 
@@ -139,7 +138,7 @@ def test_a_killed_run_resumes():
     Path("job.yaml").write_text(json.dumps(config))
     with Python("-m", "anisotile", "run", "in.zarr", "out.ome.zarr", "-c", "job.yaml") as process:
         wait_for(lambda: (work() / "images/3.log").exists(), process)
-        process.send_signal(signal.SIGKILL)
+        process.kill()
         process.wait()
     assert not os.path.exists("out.ome.zarr")
     assert not looks_like_image(str(work() / "result.part"))

@@ -44,4 +44,4 @@ def test_a_series_whose_last_image_is_unwritten_does_not_inherit_the_description
         image(source / str(number), [field(number)])
     anisotile.run(source, output, every(QUICK))
     assert "They are left out: 2." in caplog.text
-    assert (output / "OME/METADATA.ome.xml").read_text().count("<Image ") == 2
+    assert (output / "OME/METADATA.ome.xml").read_text(encoding="utf-8").count("<Image ") == 2

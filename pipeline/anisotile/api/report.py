@@ -1,5 +1,6 @@
 """Writes the report of a finished run."""
 
+import os
 from collections.abc import Collection
 from functools import cache, partial
 from typing import Any
@@ -28,7 +29,7 @@ def write_report(
     # The summary names an input without its credentials.
     listed = listed_files(source, config)
     paths = {storage.public_name(one): one for one in listed or ()}
-    folders = {name.rpartition("/")[0] + "/" for name in paths}
+    folders = {name.removesuffix(os.path.basename(name)) for name in paths}
     folder = folders.pop() if len(folders) == 1 else ""
     memory = memory_budget(config.execution)
     image_set = cache(lambda path: open_image_set(path, config.image, memory))

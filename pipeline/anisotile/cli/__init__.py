@@ -9,14 +9,16 @@ import traceback
 from collections.abc import Sequence
 from types import FrameType
 
+from anisotile.cli.system import given_arguments, outlasting_its_reader
 from anisotile.errors import explained
 from anisotile.redaction import redacted
 
 
 def start() -> int:
     """`main`, for a process that does nothing else."""
+    sys.stdout, sys.stderr = map(outlasting_its_reader, (sys.stdout, sys.stderr))
     try:
-        return main()
+        return main(given_arguments())
     finally:
         # At exit, Python would search everything that the libraries have made for cycles, which takes a while.
         gc.freeze()
@@ -30,10 +32,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     previous = signal.signal(signal.SIGTERM, _interrupt)
     try:
         return _dispatch(arguments)
-    except BrokenPipeError:
-        # The reader, such as `head`, has what it wanted.
-        sys.stdout = None
-        return 0
     except (Exception, KeyboardInterrupt) as error:
         from anisotile.cli.console import AlreadyReported, say
 

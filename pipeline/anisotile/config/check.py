@@ -27,7 +27,8 @@ NOISE_KEYS = {
 
 #: Such as NETCDF:scene.nc:clouds, in which the path is the middle part.
 _IMAGE_PATHS = ("map", "mask", "dark", "flat")
-_GDAL_NAME = re.compile(r'((?:NETCDF|ZARR|HDF5):"?|/vsi(?:zip|tar|gzip)/(?!\{))([^":]+)([":].*)?')
+_DRIVE = r"(?:[A-Za-z]:(?=[\\/]))?" if os.name == "nt" else ""
+_GDAL_NAME = re.compile(rf'((?:NETCDF|ZARR|HDF5):"?|/vsi(?:zip|tar|gzip)/(?!\{{))({_DRIVE}[^":]+)([":].*)?')
 
 _Groups = dict[tuple[int | None, str], dict[str, Any]]
 

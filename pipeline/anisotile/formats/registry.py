@@ -11,6 +11,7 @@ from anisotile.formats.microscopy import bdv, czi, ims, lif, nd2, vendor
 from anisotile.formats.pictures import jpeg, png, pnm
 from anisotile.formats.tiff import ndtiff
 from anisotile.storage.location import Location, suffix_among
+from anisotile.storage.paths import last_name
 from anisotile.storage.remote import public_name
 
 #: The first format whose probe accepts a file opens it. GDAL comes last, since it accepts any HDF5 file.
@@ -61,7 +62,7 @@ def stem(path: str) -> str:
     """The name without its folder and its image suffix."""
     if gdal_names.is_gdal_name(path):
         path = gdal_names.file_name(public_name(path))
-    name = os.path.basename(_without_gz(path).rstrip("/"))
+    name = last_name(_without_gz(path))
     suffix = image_suffix(name)
     return name[: -len(suffix)] if suffix else os.path.splitext(name)[0]
 

@@ -5,7 +5,6 @@ import shutil
 import zlib
 from collections import Counter
 from math import prod
-from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from anisotile.plan.files import Plan
 from anisotile.resolve.job import Job
 from anisotile.state.workdir import WorkFolder
 from anisotile.storage.location import Location
+from anisotile.storage.paths import nearest_existing
 
 _UNCOMPRESSED = (".npy", ".mrc", ".ppm", ".pgm")
 #: How much smaller than the input's pixels the output may turn out, with its noise gone.
@@ -78,8 +78,7 @@ def check_disk(job: Job, plan: Plan, writer: Writer, size: int, folder: WorkFold
     disks: dict[int, str] = {}
     most, fixed, shrinking = Counter[int](), Counter[int](), Counter[int]()
     for places, size, shrinkage in needs:
-        local = [Path(place.path) for place in places if not place.remote]
-        paths = [str(next(filter(os.path.exists, (path, *path.parents)))) for path in local]
+        paths = [nearest_existing(place.path) for place in places if not place.remote]
         for disk, path in {os.stat(path).st_dev: path for path in paths}.items():
             disks[disk] = os.path.dirname(path) if path == folder.home.path else path
             most[disk] += size

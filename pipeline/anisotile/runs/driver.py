@@ -30,7 +30,8 @@ from anisotile.runs.survey import survey
 from anisotile.runtime.pool import WorkerPool
 from anisotile.runtime.tasks import Requirements
 from anisotile.state.record import run_record
-from anisotile.storage.location import Location, local_path
+from anisotile.storage.location import Location
+from anisotile.storage.paths import local_path, nearest_existing
 from anisotile.storage.remote import is_remote
 
 Summary = dict[str, Any]
@@ -167,10 +168,8 @@ def _plan(outputs: Sequence[Output], pool: WorkerPool) -> tuple[list[Allotment],
 def _requirements(kind: Kind, output: Output) -> Requirements:
     """A worker must see the first input and its output's folder, or it would write to a disk of its own."""
     folder = Location.resolved(output.path).parent
-    while not folder.remote and not folder.exists():
-        folder = folder.parent
     inputs = requirements_of(kind.job, run_record(kind.job, None), None)
-    return replace(inputs, markers=() if folder.remote else (folder,))
+    return replace(inputs, markers=() if folder.remote else (Location(nearest_existing(folder.path)),))
 
 
 def _failure(output: Output, error: Error) -> _Failure:

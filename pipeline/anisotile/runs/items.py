@@ -46,6 +46,8 @@ class Item:
     likeness: Hashable = None
     kind: Hashable = None
     output_bytes: int = 0
+    #: Its folder within a container that has folders.
+    place: str = ""
     #: For an image of a container, hashes of its files' stamps and traces.
     stamp: tuple[str, str | None] = ("", None)
 

@@ -24,11 +24,15 @@ from anisotile.resolve.plates import Measurement
 from anisotile.runs.items import Item, Output, blaming
 from anisotile.runtime.resources import memory_budget
 from anisotile.storage.location import Damage
+from anisotile.storage.names import check_place, is_device
+from anisotile.storage.paths import local_path
 
 FIELD = "{series}"
 #: What a file system or a URL would not take in a name, or would read as something else.
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|#%{}\ud800-\udfff]|^[.~ ]|[. ]$')
 _LONGEST_BYTES = 120
+#: Matches any of the `file_names`.
+_ANY = r"[^/\\]+"
 
 
 def listed_files(source: str, config: Config) -> list[str] | None:
@@ -38,6 +42,7 @@ def listed_files(source: str, config: Config) -> list[str] | None:
 
 def list_outputs(source: str, paths: list[str] | None, output: str, config: Config, overwrite: bool) -> list[Output]:
     """`paths` are the `listed_files`. One of those that cannot be opened gets an output with its error."""
+    check_place(output)
     if paths is None:
         output = _named(output, _folder_of(source) if config.image.stack and "{name}" in output else source)
         if config.image.stack and FIELD in output:
@@ -91,12 +96,10 @@ def _without_results(targets: dict[str, str]) -> dict[str, str]:
     """Leave out what an earlier call made of another input. A file with such a name and no run record is raw data."""
 
     def real(path: str) -> str:
-        return path if storage.is_remote(path) else os.path.realpath(path)
+        return path if storage.is_remote(path) else os.path.realpath(local_path(path))
 
     makers = Counter(map(real, targets.values()))
-    patterns = {
-        name: re.compile(re.escape(name).replace(re.escape(FIELD), "[^/]+")) for name in makers if FIELD in name
-    }
+    patterns = {name: re.compile(_ANY.join(map(re.escape, name.split(FIELD)))) for name in makers if FIELD in name}
 
     def is_result(path: str) -> bool:
         name = real(path)
@@ -109,6 +112,7 @@ def _without_results(targets: dict[str, str]) -> dict[str, str]:
 
 def _outputs_of(path: str, output: str, config: Config, overwrite: bool) -> list[Output]:
     """Those of one file."""
+    check_place(output)
     if (
         isinstance(config.image.series, str | tuple)
         and not config.image.stack
@@ -218,6 +222,7 @@ def _is_netcdf(request: Request) -> bool:
 def file_names(series: SeriesList) -> list[str]:
     """What `{series}` stands for: a name for each image that is safe in a path, and distinct in any letter case."""
     names = [_UNSAFE.sub("_", name).encode()[:_LONGEST_BYTES].decode(errors="ignore") for name in series.names]
+    names = [f"_{name}" if is_device(name) else name for name in names]
     while twice := {name for name, count in Counter(map(str.casefold, names)).items() if count > 1}:
         names = [f"{name}_{number}" if name.casefold() in twice else name for number, name in enumerate(names)]
     return names

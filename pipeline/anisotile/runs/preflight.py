@@ -16,8 +16,10 @@ from anisotile.state.resume import record_of
 from anisotile.state.workdir import WorkFolder, is_other_folder
 
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
+#: A disk does not take the name. One that was formatted for Windows takes no colon, and a Mac's takes only UTF-8.
+_BAD_NAME = (errno.ENAMETOOLONG, errno.EINVAL, errno.EILSEQ)
 #: What the system says of a path that could never be written. Object stores give no number.
-BAD_PLACE = (None, *_DENIED, errno.ENOTDIR, errno.ENOENT, errno.EEXIST, errno.ENAMETOOLONG, errno.ELOOP)
+BAD_PLACE = (None, *_DENIED, *_BAD_NAME, errno.ENOTDIR, errno.ENOENT, errno.EEXIST, errno.ELOOP)
 
 
 class MemoryRefusal(ConfigError):

@@ -74,6 +74,7 @@ def _describe(output: Output, item: Item, image: FileImage, area: Area | None) -
     item.kind = item.likeness, info.shape, info.chunks, item.roi
     if output.container:
         item.stamp = _stamp(image)
+        item.place = output.container.place(image) if output.container.direct else ""
 
 
 def is_unchanged(items: Sequence[Item], digest_read: Callable[[Item], str] | None) -> bool:

@@ -5,9 +5,12 @@ import errno
 import itertools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
+from anisotile.storage.local import patiently
 from anisotile.storage.location import Location
+from anisotile.storage.paths import WINDOWS, long_form
 from anisotile.storage.threads import in_order
 
 #: Up to so many files are forced one by one, which does not wait for what other programs have written.
@@ -15,7 +18,7 @@ _FEW_FILES = 64
 #: File systems merge the flushes that are under way together.
 _THREADS = 8
 #: What a file system says if it cannot force this kind of file, as some cannot a folder.
-_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES)
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.ENOTTY, errno.EBADF, errno.EACCES)
 
 
 def sync_tree(place: Location) -> None:
@@ -24,17 +27,33 @@ def sync_tree(place: Location) -> None:
         return
     few = list(itertools.islice(_paths(place.path), _FEW_FILES + 1))
     if len(few) <= _FEW_FILES or not _sync_file_system(place.path):
-        for _ in in_order(sync, _paths(place.path), min(len(few), _THREADS)):
+        for _ in in_order(partial(_force, os.fsync), _paths(place.path), min(len(few), _THREADS)):
             pass
+        _empty_drive_cache(place.path)
 
 
 def sync(path: str) -> None:
     """Force one file to the disk, or one folder's list of names."""
+    _force(os.fsync, path)
+    _empty_drive_cache(path)
+
+
+def _empty_drive_cache(path: str) -> None:
+    """A Mac's fsync leaves the data in the drive's cache. This is slow, and serves for all that was forced before."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        _force(lambda descriptor: fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC), path)
+
+
+def _force(flush: Callable[[int], object], path: str) -> None:
+    # Windows flushes only what is open for writing, which a folder cannot be.
+    if WINDOWS and os.path.isdir(path):
+        return
     try:
-        # Windows flushes only what is open for writing.
-        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        descriptor = patiently(os.open, path, os.O_RDWR if WINDOWS else os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            flush(descriptor)
         finally:
             os.close(descriptor)
     except OSError as error:
@@ -57,5 +76,5 @@ def _sync_file_system(path: str) -> bool:
 
 def _paths(path: str) -> Iterator[str]:
     yield path
-    for folder, folders, files in os.walk(path):
+    for folder, folders, files in os.walk(long_form(path)):
         yield from (os.path.join(folder, name) for name in (*folders, *files))

@@ -24,7 +24,10 @@ BEAT_SECONDS = 2.0
 LAPSE_SECONDS = 25.0
 _PREFIX = "lease-"
 _ATTEMPTS = 3
+_BOOT_ID = "/proc/sys/kernel/random/boot_id"
 _BYTES = 512
+#: Windows works out the time of its boot anew for each call, and the answers differ by up to a second or two.
+_JITTER_SECONDS = 5.0
 
 
 class Lease:
@@ -33,6 +36,8 @@ class Lease:
         #: Names this attempt.
         self.token = secrets.token_hex(8)
         self.file = folder / f"{_PREFIX}{self.token}.json"
+        # Taken once, since setting the clock would move the times in it.
+        self._process = {"host": socket.gethostname(), "pid": os.getpid(), **_system(), "born": _birth(os.getpid())}
         self._dead: set[str] = set()
         self._released = threading.Event()
         self._heartbeat = threading.Thread(target=self._beat, name="anisotile-lease", daemon=True)
@@ -87,7 +92,7 @@ class Lease:
         return sorted(leases - self._dead - {self.file.name})
 
     def _write(self) -> None:
-        self.file.write(_holder())
+        self.file.write(self._content())
 
     def _beat(self) -> None:
         while not self._released.wait(BEAT_SECONDS):
@@ -96,29 +101,29 @@ class Lease:
                 if not self.file.remote:
                     # Opened so that it cannot bring back a lease that a successor has just deleted.
                     with open(self.file.path, "r+b") as stream:
-                        stream.write(_holder())
+                        stream.write(self._content())
                 elif self.file.exists():
                     self._write()
 
-
-def _holder() -> bytes:
-    """Always of one length, so that it can be rewritten in place."""
-    holder = {"format": 1, "host": socket.gethostname(), "pid": os.getpid(), "time": time.time()}
-    return json.dumps(holder | {"system": _system(), "born": _birth(os.getpid())}).encode().ljust(_BYTES)
+    def _content(self) -> bytes:
+        """Always of one length, so that it can be rewritten in place."""
+        return json.dumps({"format": 1, "time": time.time()} | self._process).encode().ljust(_BYTES)
 
 
 def _living_holder(file: Location) -> dict[str, Any] | None:
     seen = file.read_if_present()
     if seen is None:
         return None
+    here = _system()
     try:
         holder = json.loads(seen)
-        age, pid, born, system = (time.time() - holder["time"], int(holder["pid"]), holder["born"], holder["system"])
+        age, pid, born = time.time() - holder["time"], int(holder["pid"]), float(holder["born"])
+        same_boot = abs(holder.get("booted", 0) - here["booted"]) < _JITTER_SECONDS
+        if holder["system"] == here["system"] and same_boot and pid != os.getpid():
+            now = _birth(pid)
+            return holder if now is not None and abs(now - born) < 2 * _JITTER_SECONDS else None
     except (ValueError, KeyError, TypeError):
-        holder, age, pid, born, system = {"pid": "?", "host": "an unknown host"}, 0.0, 0, None, None
-    if system == _system() and pid != os.getpid():
-        now = _birth(pid)
-        return holder if now is not None and abs(now - born) < 2 else None
+        holder, age = {"pid": "?", "host": "an unknown host"}, 0.0
     # Clocks differ between machines, so even an old lease is watched for a few beats.
     wait = min(max(LAPSE_SECONDS - age, 3 * BEAT_SECONDS), LAPSE_SECONDS)
     log.info("Waiting up to %.0f s to see whether the run on %s is still alive.", wait, holder.get("host"))
@@ -130,11 +135,13 @@ def _living_holder(file: Location) -> dict[str, Any] | None:
     return None
 
 
-def _system() -> str:
-    """The same for two processes just when a process number means the same to both."""
-    with suppress(OSError), open("/proc/sys/kernel/random/boot_id") as boot:
-        return f"{socket.gethostname()} {boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"
-    return f"{socket.gethostname()} {psutil.boot_time()}"
+def _system() -> dict[str, Any]:
+    """The same for two processes, but for the jitter of `booted`, just when a process number means the same to both."""
+    with suppress(OSError), open(_BOOT_ID) as boot:
+        namespace = os.readlink("/proc/self/ns/pid")
+        return {"system": f"{socket.gethostname()} {boot.read().strip()} {namespace}", "booted": 0}
+    # Two machines may have one name.
+    return {"system": socket.gethostname(), "booted": psutil.boot_time()}
 
 
 def _birth(pid: int) -> float | None:

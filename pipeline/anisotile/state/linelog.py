@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from anisotile.storage.local import open_file
 from anisotile.storage.location import Location
 
 #: A file of the log is read whole. An object store cannot append, so there it is also written whole.
@@ -36,7 +37,7 @@ class LineLog:
             self._content += lines
             self._file.write(self._content)
         else:
-            with open(self._file.path, "ab") as stream:
+            with open_file(self._file.path, "ab") as stream:
                 stream.write(lines)
 
     def __iter__(self) -> Iterator[Any]:

@@ -6,7 +6,6 @@ worker or client that stood still, and has lost the run, finds that all its path
 
 import json
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -18,6 +17,7 @@ from anisotile.formats.base.writer import Writer
 from anisotile.state.durability import sync, sync_tree
 from anisotile.state.journal import Journal, is_later_format
 from anisotile.state.lease import Lease
+from anisotile.storage import local
 from anisotile.storage.location import Location
 
 SUFFIX = ".anisotile-work"
@@ -173,8 +173,7 @@ class WorkFolder:
             self.lease.release()
             if not self.home.remote:
                 for folder in (self.own.path, self.home.path, *self._created):
-                    with suppress(OSError):
-                        os.rmdir(folder)
+                    local.remove_if_empty(folder)
 
     def _take_over(self, parent: Location) -> None:
         """Make this attempt's folder from the one with the journal. Others are what stalled workers have left."""
@@ -183,10 +182,10 @@ class WorkFolder:
         self.lease.check()
         own = self._own_in(parent)
         if earlier:
-            os.rename(earlier.pop().path, own.path)
+            local.rename(earlier.pop().path, own.path)
         own.make()
         for folder in earlier:
-            shutil.rmtree(folder.path, ignore_errors=True)
+            local.remove(folder.path, ignore_errors=True)
 
     def take_up(self, journal: Journal, durable: bool) -> None:
         """Store the journal and the markers, whichever of them an earlier attempt has left."""
@@ -201,7 +200,7 @@ class WorkFolder:
         self.lease.check()
         old = self.own / _OLD
         if not self.output.remote and old.exists() and not self.output.exists():
-            os.rename(old.path, self.output.path)
+            local.rename(old.path, self.output.path)
         if journal and self.in_place and not formats.looks_like_image(self.output.path):
             self.output.remove()
         self.clear(journal)
@@ -217,7 +216,7 @@ class WorkFolder:
         left = [folder for folder in _attempts(self.home) if folder != self.own]
         if left and self.lease.file.exists():
             for folder in left:
-                shutil.rmtree(folder.path, ignore_errors=True)
+                local.remove(folder.path, ignore_errors=True)
 
     @contextmanager
     def assembling(self, journal: Journal) -> Iterator[Location]:
@@ -254,7 +253,7 @@ class WorkFolder:
             if self.output.remote:
                 (self.output + suffix).remove()
             elif (self.output + suffix).exists():
-                os.replace((self.output + suffix).path, (self.own / f"{_RESULT}.stale{suffix}").path)
+                local.rename((self.output + suffix).path, (self.own / f"{_RESULT}.stale{suffix}").path)
         self._move(journal, ("", *self.sidecars))
 
     def complete_publishing(self, journal: Journal) -> None:
@@ -274,17 +273,17 @@ class WorkFolder:
     def _rename(self, source: Location, target: Location) -> None:
         old = self.own / _OLD
         if not target.exists() or not (os.path.isdir(source.path) or os.path.isdir(target.path)):
-            os.replace(source.path, target.path)
+            local.rename(source.path, target.path)
             return
         if is_other_folder(target):
             raise RunError(f"{target} has become a folder that is not an image. Move it away.")
         old.remove()
         try:
-            os.rename(target.path, old.path)
-            os.rename(source.path, target.path)
+            local.rename(target.path, old.path)
+            local.rename(source.path, target.path)
         finally:
             if old.exists() and not target.exists():
-                os.rename(old.path, target.path)
+                local.rename(old.path, target.path)
 
     def _upload(self, source: Location, target: Location) -> None:
         self.lease.check()

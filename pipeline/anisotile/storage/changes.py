@@ -9,7 +9,9 @@ from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 
 from anisotile.errors import InputError
+from anisotile.storage.local import change_time
 from anisotile.storage.location import Location
+from anisotile.storage.paths import local_path
 from anisotile.storage.remote import is_web
 from anisotile.storage.threads import in_order
 
@@ -41,7 +43,7 @@ def opened_state(file: Location) -> FileState:
         if file.remote:
             return FileState(file.path, file.stamp)
         status = os.stat(file.path)
-        return FileState(file.path, None if stat.S_ISDIR(status.st_mode) else file.stamp, _trace(status))
+        return FileState(file.path, None if stat.S_ISDIR(status.st_mode) else file.stamp, _trace(file.path, status))
     except (OSError, InputError):
         return FileState(file.path, None)
 
@@ -53,12 +55,12 @@ def local_states(path: str) -> Iterator[FileState]:
         yield FileState(path, None)
         return
     if not stat.S_ISDIR(status.st_mode):
-        yield FileState(path, (status.st_size, str(status.st_mtime_ns // 1000)), _trace(status))
+        yield FileState(path, (status.st_size, str(status.st_mtime_ns // 1000)), _trace(path, status))
         return
     for name in sorted(os.listdir(path)):
         # File managers leave hidden files in the folders that they show.
         if not name.startswith(".") or name.startswith(".z"):
-            yield from local_states(os.path.join(path, name))
+            yield from local_states(local_path(os.path.join(path, name)))
 
 
 def listed_states(folder: Location, keys: Iterable[str]) -> Iterator[FileState]:
@@ -76,9 +78,10 @@ def listed_states(folder: Location, keys: Iterable[str]) -> Iterator[FileState]:
         yield from (FileState((folder / key).path, *found.get(key, (None, ""))) for key in keys)
 
 
-def _trace(status: os.stat_result) -> str:
+def _trace(path: str, status: os.stat_result) -> str | None:
     # Not the inode's number, which some network file systems make up anew.
-    return str(status.st_ctime_ns)
+    changed = change_time(path, status)
+    return None if changed is None else str(changed)
 
 
 def _states(file: Location) -> list[FileState]:

@@ -5,16 +5,16 @@ import glob
 import io
 import mmap
 import os
-import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
+from pathlib import PurePath
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 from anisotile.errors import RunError
 from anisotile.redaction import public_name, remember
+from anisotile.storage import local
+from anisotile.storage.paths import SEPARATORS, last_name, local_path, nearest_existing
 from anisotile.storage.remote import (
     aws_settings,
     filesystem,
@@ -37,14 +37,6 @@ T = TypeVar("T")
 
 class Damage(Exception):
     """A file is truncated or corrupt. The text says how; whoever knows the image's name adds it."""
-
-
-def local_path(path: str) -> str:
-    if not path.lower().startswith("file://"):
-        return os.path.expanduser(path)
-    url = urlsplit(path)
-    # In file://out/a.tif the "host" is a folder. Without it, the path would name another file.
-    return url2pathname(url.path if url.netloc == "localhost" else url.netloc + url.path)
 
 
 class Location:
@@ -71,8 +63,8 @@ class Location:
         """The location with links among its folders followed. A last part that is a link stays one, to be replaced."""
         if is_remote(path):
             return cls(path) + ""
-        folder, name = os.path.split(local_path(path).rstrip(os.sep) or os.sep)
-        return cls(os.path.join(os.path.realpath(folder), name))
+        given = PurePath(local_path(path))
+        return cls(os.path.join(os.path.realpath(given.parent), given.name))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Location, (self.path, self.settings)
@@ -121,7 +113,7 @@ class Location:
     @property
     def name(self) -> str:
         """The last part of the path."""
-        return os.path.basename(str(self).rstrip("/"))
+        return last_name(str(self))
 
     @cached_property
     def _store(self) -> tuple[Any, str]:
@@ -179,7 +171,7 @@ class Location:
         if self.remote:
             data = with_retries(lambda: self._fetch(start, stop), self.path)
         else:
-            with open(self.path, "rb") as stream:
+            with local.open_file(self.path) as stream:
                 size = os.fstat(stream.fileno()).st_size
                 first = stream.seek(min(start, size) if start >= 0 else max(0, size + start))
                 data = stream.read(max(0, min(size, size if stop is None else stop) - first))
@@ -238,7 +230,7 @@ class Location:
         if self.remote:
             return self.read(start, stop)
         skip = start % mmap.ALLOCATIONGRANULARITY
-        with open(self.path, "rb", buffering=0) as stream:
+        with local.open_file(self.path, buffering=0) as stream:
             try:
                 pages = mmap.mmap(stream.fileno(), stop - start + skip, access=mmap.ACCESS_READ, offset=start - skip)
             except (OSError, ValueError):
@@ -255,7 +247,7 @@ class Location:
             fs, key = self._store
             with_retries(lambda: fs.pipe_file(key, bytes(data)), self.path)
             return
-        partial = os.path.join(staging.path, uuid.uuid4().hex) if staging else f"{self.path}.tmp"
+        partial = (staging / uuid.uuid4().hex).path if staging else f"{self.path}.tmp"
         try:
             try:
                 _write_and_move(data, partial, self.path)
@@ -267,13 +259,15 @@ class Location:
                 _write_and_move(data, partial, self.path)
         except BaseException:
             with contextlib.suppress(OSError):
-                os.unlink(partial)
+                local.patiently(os.unlink, partial)
             raise
 
     def make(self) -> list[str]:
         """Create the folder, and return those that had to be created for that, innermost first."""
-        missing, folder = [], self.path
-        while not self.remote and not os.path.lexists(folder):
+        if self.remote:
+            return []
+        missing, folder, outermost = [], self.path, nearest_existing(self.path)
+        while folder != outermost:
             missing.append(folder)
             folder = os.path.dirname(folder)
         if missing:
@@ -282,13 +276,10 @@ class Location:
 
     def remove(self) -> None:
         """Delete the file or the whole folder, if it exists. No link is followed."""
+        if not self.remote:
+            return local.remove(self.path)
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            if self.remote:
-                self.request(_remove_objects)
-            elif os.path.isdir(self.path) and not os.path.islink(self.path):
-                shutil.rmtree(self.path)
-            else:
-                os.unlink(self.path)
+            self.request(_remove_objects)
 
 
 def _holds_an_object(fs: Any, key: str) -> bool:
@@ -307,9 +298,9 @@ def _remove_objects(fs: Any, key: str) -> None:
 
 
 def _write_and_move(data: Bytes, partial: str, path: str) -> None:
-    with open(partial, "wb") as stream:
+    with local.open_file(partial, "wb") as stream:
         stream.write(data)
-    os.replace(partial, path)
+    local.rename(partial, path)
 
 
 @contextlib.contextmanager
@@ -362,5 +353,5 @@ class Stream(io.RawIOBase):
 
 def suffix_among(path: str, suffixes: Iterable[str]) -> str:
     """The longest of these lower-case suffixes that the path ends with, or an empty string."""
-    name = public_name(path).rstrip("/").lower()
+    name = public_name(path).rstrip(SEPARATORS).lower()
     return max((suffix for suffix in suffixes if name.endswith(suffix)), key=len, default="")

@@ -16,6 +16,8 @@ from anisotile.storage.location import Damage
 BAD_VALUE = (LookupError, ValueError, TypeError, ArithmeticError, RuntimeError, OSError, struct.error, ParseError)
 SAYS_DAMAGED = re.compile(r"truncat|corrupt|checksum|\bcrc|\bEOF\b|end of (file|data)", re.IGNORECASE)
 SAYS_UNSUPPORTED = re.compile(r"unsupported|not (supported|implemented|available)", re.IGNORECASE)
+#: What Windows says of a name that no file can have.
+_INVALID_NAME = 123
 
 
 class Unsupported(Exception):
@@ -62,7 +64,7 @@ def _diagnosis(error: BaseException, name: str, remedy: str) -> str | None:
         parser, error = str(error), error.__cause__
     cause = str(error).rstrip(".")[:300]
     convert = "Save it in another way, such as a TIFF or a zarr with a common compression."
-    if isinstance(error, FileNotFoundError):
+    if isinstance(error, FileNotFoundError) or getattr(error, "winerror", None) == _INVALID_NAME:
         return f"{name} does not exist. Check the path."
     if isinstance(error, MemoryError):
         return (

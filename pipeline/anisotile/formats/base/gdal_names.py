@@ -48,7 +48,7 @@ def parse(name: str) -> GdalName:
         return GdalName("", name, "", opaque=True)
     starts = [mark.end() for mark in re.finditer(r'/vsi\w+(?=/)/|^vrt://|[:"{,]', name)]
     starts += [mark.end() for mark in re.finditer(r"(?<=/)vsi\w+/", name)]
-    ends = [mark.start() for mark in re.finditer(r'[/:"}?]|$', name)]
+    ends = [mark.start() for mark in re.finditer(r'[/\\:"}?]|$', name)]
     for start, end in ((start, end) for start in sorted(set(starts)) for end in ends if end > start):
         path = os.path.expanduser(name[start:end])
         may_be_folder = name.startswith("ZARR:") and name[end : end + 1] != "/"

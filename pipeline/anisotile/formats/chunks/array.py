@@ -32,6 +32,7 @@ from anisotile.images.grid import (
 from anisotile.storage.changes import FileState, file_states, listed_states, local_states
 from anisotile.storage.checksums import file_checksum
 from anisotile.storage.location import Bytes, Damage, Location, writing
+from anisotile.storage.paths import local_path, long_form
 from anisotile.storage.remote import filesystem, is_web
 from anisotile.storage.threads import in_order
 
@@ -223,7 +224,7 @@ class ZarrArray:
         folder, keys = self.folder, self.keys(region)
         wanted, total = (math.prod(chunk_counts(shape, self.unit)) for shape in (shape_of(region), self.shape))
         if not folder.remote:
-            yield from (state for key in keys for state in local_states(f"{folder.path}/{key}"))
+            yield from (state for key in keys for state in local_states(local_path(f"{folder.path}/{key}")))
         elif is_web(folder.path) or total > min(LISTED, wanted * LISTED_FOR_A_REQUEST):
             yield from file_states((folder / key for key in keys), remote=True)
         else:
@@ -246,7 +247,8 @@ class ZarrArray:
         if self.complete or is_web(self.folder.path):
             return None
         if not self.folder.remote:
-            return self._listed(os.walk(self.folder.path, followlinks=True), self.folder.path)
+            root = long_form(self.folder.path)
+            return self._listed(os.walk(root, followlinks=True), root)
         fs, root = filesystem(self.folder.path, self.folder.settings)
         try:
             return self._listed(fs.walk(root, on_error="raise"), root)
@@ -258,7 +260,7 @@ class ZarrArray:
         regions = []
         for listed, (folder, _, names) in enumerate(folders):
             for name in names:
-                key = os.path.relpath(os.path.join(folder, name), root).removeprefix(self.prefix)
+                key = os.path.relpath(os.path.join(folder, name), root).replace(os.sep, "/").removeprefix(self.prefix)
                 index = key.split(self.separator)
                 if len(index) == len(self.shape) and all(map(str.isdecimal, index)):
                     rows = zip(map(int, index), self.unit, self.shape, strict=True)

@@ -1,7 +1,6 @@
 """Zarr arrays under construction, whose metadata is not stored until they are whole."""
 
 import json
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,6 +14,7 @@ from anisotile.formats.base.writer import StoredLevel
 from anisotile.formats.chunks.array import INDEX_CODECS, ZarrArray
 from anisotile.images.base import ImageInfo, Region
 from anisotile.images.grid import ReadTarget, empty_targets, shape_of
+from anisotile.storage import local
 from anisotile.storage.checksums import file_checksum
 from anisotile.storage.location import Location, writing
 
@@ -131,7 +131,7 @@ class RegroupedLevel(ZarrLevel):
 def store_document(folder: Location, name: str, document: dict[str, Any]) -> None:
     staging = folder / STAGING
     if not folder.remote:
-        shutil.rmtree(staging.path, ignore_errors=True)
+        local.remove(staging.path, ignore_errors=True)
     # Staged beside its place, so that nothing remains to be tidied once the image can be opened.
     content = json.dumps(document, indent=2).encode()
     with writing(folder / name):

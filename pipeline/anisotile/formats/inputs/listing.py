@@ -10,7 +10,8 @@ from anisotile.formats import registry
 from anisotile.formats.base import gdal_names
 from anisotile.formats.base.diagnosis import reading
 from anisotile.formats.inputs.detect import looks_like_image
-from anisotile.storage.location import Location, local_path
+from anisotile.storage.location import Location
+from anisotile.storage.paths import last_name, local_path, nearest_existing
 from anisotile.storage.remote import filesystem, is_web, public_name, with_retries
 
 #: These hold an image's overviews, mask or unfinished copy, and so look like images themselves.
@@ -44,7 +45,7 @@ def _without_companions(paths: list[str]) -> list[str]:
     """Of these images on disk, those that are not a part of another."""
     files = {Location(path): path for path in paths}
     parts: set[Location] = set()
-    for path in filter(os.path.isfile, paths):
+    for path in filter(lambda path: os.path.isfile(local_path(path)), paths):
         # A new Location, so that the first bytes of every file do not stay in memory.
         file, named = Location(path), registry.format_named(path)
         for kind in [named] if named else registry.FORMATS:
@@ -58,7 +59,7 @@ def _natural_order(path: str) -> tuple[list[str | int], str]:
 
 
 def _is_input(path: str, remote: bool) -> bool:
-    name = os.path.basename(path.rstrip("/"))
+    name = last_name(path)
     if name.startswith(".") or name.lower().endswith(SIDECARS):
         return False
     return bool(registry.format_named(name)) or (not remote and looks_like_image(path))
@@ -73,9 +74,7 @@ def _local_entries(path: str) -> list[str] | None:
     if os.path.lexists(path) or not glob.has_magic(path):
         return None
     # Brackets in the name of a folder that exists are part of the name.
-    folder = path
-    while folder and not os.path.isdir(folder):
-        folder = os.path.dirname(folder)
+    folder = nearest_existing(path)
     pattern = path[len(folder) :]
     literal = pattern.replace("[", "[[]")
     found = glob.glob(glob.escape(folder) + pattern, recursive=True)

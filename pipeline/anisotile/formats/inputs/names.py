@@ -2,7 +2,6 @@
 
 import glob
 import itertools
-import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from datetime import datetime
 
 from anisotile.errors import InputError, Notice
 from anisotile.formats.registry import stem
+from anisotile.storage.paths import SEPARATORS, last_name
 
 #: Numbers from here up are dates or times, which need not be consecutive.
 _DATES_FROM = 10**6
@@ -36,7 +36,7 @@ def _date_in(name: str) -> str | None:
 
 def notice_on_names(folder: str, paths: Sequence[str], letter: str) -> Notice | None:
     """For the files of a stack along this axis, in their order. A gap in the numbers of its planes is refused."""
-    names = [os.path.basename(path.rstrip("/")) for path in paths]
+    names = list(map(last_name, paths))
     if len(globs := _globs_by_polarisation(paths)) > 1:
         return Notice(
             "stack-polarisations",
@@ -59,7 +59,7 @@ def _globs_by_polarisation(paths: Sequence[str]) -> dict[str, str]:
     """Empty unless each file's name has one polarisation."""
     parts: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for path in paths:
-        found = list(_POLARISATION.finditer(path, path.rstrip("/").rfind("/") + 1))
+        found = list(_POLARISATION.finditer(path, path.rindex(last_name(path))))
         if len({one[0].upper() for one in found}) != 1:
             return {}
         parts[found[-1][0]].append((path[: found[-1].start()], path[found[-1].end() :]))
@@ -76,7 +76,7 @@ def _pattern(texts: Sequence[str]) -> str:
     start = _shared_words(texts)
     end = _shared_words([text[len(start) :][::-1] for text in texts])[::-1]
     # A star does not match a slash.
-    folders = "*/" * (texts[0].count("/") - start.count("/") - end.count("/"))
+    folders = "*/" * sum(letter in SEPARATORS for letter in texts[0][len(start) : len(texts[0]) - len(end)])
     return f"{glob.escape(start)}{folders}*{glob.escape(end)}"
 
 

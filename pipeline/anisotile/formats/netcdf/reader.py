@@ -28,6 +28,7 @@ from anisotile.images.base import Region
 from anisotile.images.cf import conventions, roles
 from anisotile.images.grid import replaced
 from anisotile.images.metadata import held_value
+from anisotile.storage import local
 from anisotile.storage.location import REQUEST_BYTES, Damage, Location, writing
 
 #: netCDF-C is not thread-safe, even for different files.
@@ -53,10 +54,10 @@ def _library() -> Iterator[None]:
 class _Handle:
     """An open file. It is closed, under the lock, when the last of its variables is dropped."""
 
-    def __init__(self, file: Location, copy: Any) -> None:
+    def __init__(self, file: Location, copy: Location | None) -> None:
         library = import_extra("netCDF4", "geo", _PURPOSE)
         self.copy = copy
-        self.path = self.copy.name if self.copy else file.path
+        self.path = (copy or file).path
         with _library(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             self.root = library.Dataset(self.path)
@@ -77,7 +78,7 @@ _handles: weakref.WeakValueDictionary[tuple[Any, ...], _Handle] = weakref.WeakVa
 def _handle_of(file: Location) -> _Handle:
     """One for each file. Once one of two handles is closed, HDF5 fails to open a file with strings a third time."""
     status = None if file.remote else os.stat(file.path)
-    key = (file.path, file.stamp, status and (status.st_dev, status.st_ino, status.st_ctime_ns))
+    key = (file.path, file.stamp, status and (status.st_dev, status.st_ino, local.change_time(file.path, status)))
     import_extra("netCDF4", "geo", _PURPOSE)
     # Not under the lock, which the garbage collector may want on the thread that fetches.
     copy = _download(file, file.stamp) if file.remote else None
@@ -93,16 +94,19 @@ def _close(root: Any) -> None:
 
 
 @lru_cache(2)
-def _download(file: Location, stamp: tuple[int, str]) -> Any:
-    """A temporary copy, since netCDF-C reads only from disk."""
+def _download(file: Location, stamp: tuple[int, str]) -> Location:
+    """A temporary copy, since netCDF-C reads only from disk. It is deleted when the result is dropped."""
     log.info("Fetching %s whole, since NetCDF is read from disk.", file)
     with writing(tempfile.gettempdir()):
-        copy = tempfile.NamedTemporaryFile(suffix=".nc")  # noqa: SIM115
+        # Windows would let netCDF-C open no NamedTemporaryFile.
+        descriptor, path = tempfile.mkstemp(suffix=".nc")
+    weakref.finalize(copy := Location(path), local.remove, path, ignore_errors=True)
     ranges = [(start, min(start + REQUEST_BYTES, stamp[0])) for start in range(0, stamp[0], REQUEST_BYTES)]
-    for data in file.read_ranges(ranges):
-        with writing(copy.name):
-            copy.write(data)
-            copy.flush()
+    with open(descriptor, "wb") as stream:
+        for data in file.read_ranges(ranges):
+            with writing(path):
+                stream.write(data)
+                stream.flush()
     return copy
 
 

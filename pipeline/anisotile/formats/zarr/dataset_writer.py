@@ -28,6 +28,7 @@ from anisotile.images.cf import conventions
 from anisotile.images.grid import ReadTarget
 from anisotile.images.metadata import held_value
 from anisotile.storage.location import Location, writing
+from anisotile.storage.names import check_members
 
 _GROUP = {"zarr_format": 2}
 
@@ -92,6 +93,7 @@ class ZarrDatasetContainer(Container):
 
 def _store(layout: DatasetLayout, root: Location, workers: int, progress: Progress) -> None:
     layout.omit(lambda variable: variable.dtype.kind == "V")
+    check_members(root, filter(None, [*layout.groups, *layout.variables]))
     documents: dict[str, dict[str, Any]] = {}
     for number, (path, variable) in enumerate(layout.variables.items(), 1):
         if path in layout.images:

@@ -1,7 +1,5 @@
 """Cloud Optimized GeoTIFF. GDAL lays out a copy of our own GeoTIFF, overviews included."""
 
-import contextlib
-import os
 from dataclasses import replace
 
 from anisotile.config.schema import Write
@@ -15,6 +13,7 @@ from anisotile.formats.tiff.writing.layout import TILE_SIDE
 from anisotile.formats.tiff.writing.segments import SegmentCodec
 from anisotile.formats.tiff.writing.writer import TiffWriter
 from anisotile.images.base import Image, Region
+from anisotile.storage import local
 
 #: What importing GDAL takes.
 LIBRARY_BYTES = 100 * 2**20
@@ -77,6 +76,5 @@ class CogWriter(TiffWriter):
                         f"GDAL could not write {self.info.name}: {error}. If the disk is full, make room."
                     ) from error
         finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(first)
+            local.remove(first)
         assembly.progress(1, 1)
