@@ -45,6 +45,10 @@ def set_up(level: str = "core") -> None:
     (VENV / f"{level}.stamp").write_text(stamp)
 
 
+def quick_tests() -> list[str]:
+    return [line for line in (ROOT / "tests" / "quick.txt").read_text().splitlines() if not line.startswith("#")]
+
+
 def succeeds(*command: str | Path) -> bool:
     try:
         return subprocess.run(command, capture_output=True).returncode == 0

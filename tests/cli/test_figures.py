@@ -31,8 +31,9 @@ def test_preview_refusals(cli, noisy, arguments, message):
 
 @pytest.mark.parametrize("pixels", [np.zeros((1, 1)), np.ones((1, 2000)), np.full((30, 30), np.nan)])
 def test_preview_of_degenerate_images_with_awkward_names(cli, noisy, pixels):
-    np.save(r"$\frac 細胞$.npy", pixels.astype(np.float32))
-    assert not cli("preview", r"$\frac 細胞$.npy", "look.png").err.count("Warning")
+    name = "$^^ 細胞$.npy"
+    np.save(name, pixels.astype(np.float32))
+    assert not cli("preview", name, "look.png").err.count("Warning")
     assert imagecodecs.imread("look.png").shape[1] > 900
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import jsonschema
@@ -76,7 +77,7 @@ def test_numpy_values_and_paths_become_plain():
         {"conductance": {"k": np.array([1, 2]), "map": Path("/a.tif")}}, {"schedule.dt": np.float32(0.25)}
     )
     assert json.loads(json.dumps(found)) == found
-    assert found["conductance"] == {"k": [1, 2], "map": "/a.tif"}
+    assert found["conductance"] == {"k": [1, 2], "map": os.path.abspath("/a.tif")}
 
 
 def test_a_record_gives_its_settings_without_the_machines():

@@ -1,6 +1,7 @@
 """A config reads as meant however it was saved, or the error names the line and the cause."""
 
 import contextlib
+import os
 
 import pytest
 from hypothesis import given, settings
@@ -158,7 +159,7 @@ def test_quoted_text_is_kept_exactly_amid_untidy_white_space(load, tmp_path, nam
     quoted = quote + name + quote
     in_file = load(f"\u200b# Ann's\r\nconductance:\u00a0\r\n\tmap:\t&anchor {quoted}\u00a0# 5\" wide\r\n")
     overridden = config.load({}, [f"conductance.map={quoted}"]).plain()
-    assert in_file["conductance"]["map"] == overridden["conductance"]["map"] == str(tmp_path / name)
+    assert in_file["conductance"]["map"] == overridden["conductance"]["map"] == os.path.abspath(tmp_path / name)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

@@ -4,12 +4,14 @@ import json
 import warnings
 
 import numpy as np
+import pytest
 import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
 
 from anisotile.cli import main
 from tests.images.copying import noise
+from tests.systems import WINDOWS
 
 STORES = {
     "netcdf 3": ("in.nc", {"format": "NETCDF3_64BIT"}),
@@ -63,6 +65,7 @@ def stored(dataset, folder, kind, **more):
 
 def loaded(path, **options):
     """As xarray reads it, without our attributes."""
+    options = {"engine": "zarr" if str(path).endswith(".zarr") else None} | options
     with warnings.catch_warnings(action="ignore"), xr.open_dataset(path, **options) as dataset:
         dataset.load()
     for one in (dataset, *dataset.variables.values()):
@@ -70,9 +73,11 @@ def loaded(path, **options):
     return dataset
 
 
-def in_gdal(path, name):
+def in_gdal(path, name=None):
+    if WINDOWS and path.suffix == ".zarr":
+        pytest.skip("rasterio's GDAL has no blosc on Windows")
     kind = f'NETCDF:"{path}":{name}' if path.suffix == ".nc" else f'ZARR:"{path}":/{name}'
-    return rasterio.open(path if path.suffix == ".tif" else kind)
+    return rasterio.open(path if path.suffix == ".tif" or not name else kind)
 
 
 def geotiff(path, pixels, **more):

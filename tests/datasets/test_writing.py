@@ -60,7 +60,7 @@ def test_gdal_sees_no_nodata_where_there_is_none(output, tmp_path):
     source = geotiff(
         tmp_path / "in.tif", noise((1, 20, 30)), crs="EPSG:4326", transform=rasterio.Affine(0.1, 0, 5, 0, -0.1, 50)
     )
-    with rasterio.open(copy(source, tmp_path / output, dataset=True)) as file, rasterio.open(source) as original:
+    with in_gdal(copy(source, tmp_path / output, dataset=True)) as file, rasterio.open(source) as original:
         assert (file.nodata, file.crs) == (None, original.crs)
         assert file.transform.almost_equals(original.transform, 1e-12)
 
@@ -163,7 +163,7 @@ def test_any_chunks_and_axes_read_back(tmp_path_factory, data):
     output, compression = data.draw(st.sampled_from(DATASETS)), data.draw(st.sampled_from(["auto", "none"]))
     path = save(array_image(folder, values, axes), folder / output, chunks, dataset=True, compression=compression)
     order = sorted(range(len(axes)), key=lambda axis: "YX".find(axes[axis]))
-    with xr.open_dataset(path) as result:
+    with xr.open_dataset(path, engine="zarr" if output.endswith(".zarr") else None) as result:
         np.testing.assert_array_equal(result["image"], values.transpose(order))
         assert record_in(result["image"].attrs) == RECORD
 
@@ -203,5 +203,5 @@ def test_an_infinite_nodata_value_is_declared(output, tmp_path):
     source = geotiff(tmp_path / "in.tif", values, nodata=-np.inf)
     assert command(source, tmp_path / output, "--set=write.dataset=true") == 0
     np.testing.assert_array_equal(loaded(tmp_path / output)["image"].isnull(), np.isinf(values[0]))
-    with rasterio.open(tmp_path / output) as file:
+    with in_gdal(tmp_path / output) as file:
         np.testing.assert_array_equal(file.read_masks() == 0, np.isinf(values))

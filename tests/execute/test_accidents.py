@@ -14,6 +14,7 @@ from anisotile.errors import RunError
 from anisotile.state import durability
 from anisotile.tiles import watch
 from tests.execute.processes import work_of
+from tests.systems import WINDOWS
 from tests.verify.cases import BLUR, flip, noise, record_of
 
 CONFIG = BLUR | {"tiling": {"tile": 32}, "execution": {"workers": 1}}
@@ -153,4 +154,5 @@ def test_every_file_is_on_the_disk_before_the_output_has_its_name(output, monkey
     monkeypatch.setattr(durability, "_sync_file_system", lambda path: False)
     anisotile.run(write("in.tif"), output, CONFIG)
     files = itertools.chain(Path().glob(f"{output}*"), Path(output).rglob("*"))
-    assert {path.stat().st_ino for path in files} <= synced
+    # Windows cannot flush a folder.
+    assert {path.stat().st_ino for path in files if not (WINDOWS and path.is_dir())} <= synced

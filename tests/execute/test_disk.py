@@ -14,9 +14,11 @@ import anisotile
 from anisotile.api.files import plan_file
 from anisotile.config import load
 from anisotile.errors import ConfigError
+from anisotile.runs import planning
 from anisotile.state.workdir import WorkFolder
 from anisotile.tiles.watch import InputWatch
 from tests.images.copying import NO_STEPS
+from tests.systems import posix_only
 
 
 @pytest.fixture(autouse=True)
@@ -48,6 +50,7 @@ def peak_disk(output, config, monkeypatch):
     return max(sizes)
 
 
+@posix_only("count of a file's blocks")
 @pytest.mark.parametrize(
     ("output", "write"),
     [("a.ome.tif", {"pyramid": True}), ("a.tif", {"cog": True}), ("a.npy", {"pyramid": False}), ("a.zarr", {})],
@@ -59,6 +62,7 @@ def test_the_disk_figure_is_what_pixels_that_do_not_compress_take(output, write,
     assert 0.9 * figure < peak_disk(output, config, monkeypatch) < 1.05 * figure
 
 
+@posix_only("count of a file's blocks")
 def test_the_disk_figure_counts_the_files_of_small_planes(monkeypatch):
     random_input((60, 8, 8))
     figure = plan_file("in.npy", load(NO_STEPS), None)["zarr_disk_bytes"]
@@ -79,7 +83,8 @@ def planned(shape, *settings):
     return plan_file("in.zarr", load("denoise", ["noise.sigma=5", "noise.correlation=none", *settings]), None)
 
 
-def test_small_planes_take_longer_than_their_pixels_and_more_threads_do_not_help():
+def test_small_planes_take_longer_than_their_pixels_and_more_threads_do_not_help(monkeypatch):
+    monkeypatch.setattr(planning, "slowness", lambda job, plan: 1)
     one, many = (planned(shape, "execution.workers=1")["seconds"] for shape in ((1, 1600, 1600), (10_000, 16, 16)))
     assert many > 8 * one
     assert planned((10_000, 16, 16), "execution.workers=8", "execution.memory=8GB")["seconds"] > many / 2

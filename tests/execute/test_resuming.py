@@ -106,7 +106,7 @@ def test_a_later_setting_identifies_a_job_only_when_it_is_used():
     [("work/*", 5, 29), ("out.zarr.anisotile-work/*/result.part", 60, 60), ("out.zarr.anisotile-work", 0, 0)],
 )
 def test_work_that_was_deleted_is_done_again(lost, least, most, tmp_path):
-    job = long_job(execution={"work_dir": str(tmp_path / "work")})
+    job = long_job(execution={"work_dir": str(tmp_path / "work"), "workers": 1})
     interrupt(job, tmp_path / "out.zarr", 65)
     Location(str(next(tmp_path.glob(lost)))).remove()
     assert least <= run_job(job, str(tmp_path / "out.zarr"))["tiles_reused"] <= most

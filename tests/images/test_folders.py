@@ -13,6 +13,7 @@ import anisotile
 from anisotile import formats
 from anisotile.errors import ConfigError, InputError
 from tests.images.copying import assert_reads_as, copy, noise, opened, pixels, sent
+from tests.systems import WINDOWS
 
 
 def slices(folder, volume, names="z{}.tif", **options):
@@ -41,7 +42,7 @@ def test_the_same_pixels_give_the_same_result_however_they_are_stored(tmp_path):
 
 
 def test_content_decides_and_any_name_will_do(tmp_path):
-    folder = tmp_path / "проба [1] %20 *"
+    folder = tmp_path / f"проба [1] %20 {'#' if WINDOWS else '*'}"
     folder.mkdir()
     PIL.Image.fromarray(noise((20, 30))).save(folder / "細胞 [a].TIF", "PNG")
     assert formats.list_inputs(str(folder / "細胞 [a].TIF")) is None

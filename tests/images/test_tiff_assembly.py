@@ -18,6 +18,7 @@ from anisotile.formats.tiff.writing.writer import TiffWriter
 from anisotile.tiles.pipeline import Pipeline
 from tests.execute.processes import work_of
 from tests.images.copying import NO_STEPS, array_image, noise, save
+from tests.systems import linux_only
 
 ARRAY = noise((300, 340))
 CONFIG = NO_STEPS | {"tiling": {"tile": 64}, "write": {"pyramid": True}, "execution": {"workers": 1}}
@@ -142,12 +143,13 @@ def test_a_bundle_that_is_damaged_during_the_run_never_reaches_the_output(damage
 
     with monkeypatch.context() as patch:
         patch.setattr(Pipeline, "assemble", assemble)
-        with pytest.raises(Error, match=r"0-segments/1/2 is truncated or corrupt.*same command resumes"):
+        with pytest.raises(Error, match=r"0-segments.1.2 is truncated or corrupt.*same command resumes"):
             anisotile.run("in.npy", "out.tif", CONFIG)
     assert not os.path.exists("out.tif")
     assert_finishes(tiles=1)
 
 
+@linux_only("/dev/shm")
 def test_the_disk_figure_counts_the_bundles_only_where_they_add_to_it(monkeypatch):
     if not os.path.isdir("/dev/shm") or os.stat("/dev/shm").st_dev == os.stat(".").st_dev:
         pytest.skip("needs a second disk")

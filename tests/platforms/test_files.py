@@ -172,3 +172,10 @@ def test_a_mac_empties_the_drives_cache_once_after_the_last_file(supported, monk
     if os.name != "nt":
         durability.sync_tree(Location("out.zarr"))
         assert calls[2:] == ["plain"] * (1 + len(list(Path("out.zarr").rglob("*")))) + ["full"]
+
+
+def test_forcing_a_file_to_the_disk_changes_no_byte(tmp_path):
+    for last in range(256):
+        (tmp_path / str(last)).write_bytes(bytes([13, 10, last]))
+        durability.sync(str(tmp_path / str(last)))
+    assert [(tmp_path / str(last)).read_bytes() for last in range(256)] == [bytes([13, 10, n]) for n in range(256)]

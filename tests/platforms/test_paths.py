@@ -89,7 +89,7 @@ def test_a_missing_drive_is_refused():
     with pytest.raises(InputError, match="there is no drive"):
         copy("in.npy", "a.tif", execution={"work_dir": f"{drive}\\"})
     for source in (rf"{drive}\a.tif", rf"{drive}\*.tif", "a|b.tif"):
-        with pytest.raises(InputError, match=r"does not exist|matches no image"):
+        with pytest.raises(InputError, match=r"does not exist|no image in it"):
             copy(source, "{name}.npy" if "*" in source else "a.npy")
     assert os.listdir() == ["in.npy"]
 

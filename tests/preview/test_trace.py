@@ -61,5 +61,5 @@ def test_the_preview_and_the_report_draw_it(tmp_path, monkeypatch):
         heights.append(len(imagecodecs.imread("look.png")))
     assert heights[1] == heights[0] + 200
     assert main(["run", "in.tif", "out.tif", "--set", "image.time=joint", "--report", "report.html"]) == 0
-    chart = re.search("Mean value against time.*?</svg>", (tmp_path / "report.html").read_text(), re.DOTALL)[0]
+    chart = re.search("Mean value against time.*?</svg>", (tmp_path / "report.html").read_text("utf-8"), re.DOTALL)[0]
     assert chart.count("<circle") == 6

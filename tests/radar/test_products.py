@@ -1,5 +1,6 @@
 """Sentinel-1 products, and complex images."""
 
+import re
 from pathlib import Path
 
 import dask.array as da
@@ -72,7 +73,7 @@ def test_a_damaged_product_is_refused_as_such(grd):
     for path in grd.glob("annotation/*"):
         path.unlink()
     for source in (archive, grd):
-        with pytest.raises(InputError, match=f"{source} is truncated or corrupt"):
+        with pytest.raises(InputError, match=f"{re.escape(str(source))} is truncated or corrupt"):
             open_image(str(source))
 
 

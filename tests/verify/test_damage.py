@@ -17,6 +17,7 @@ from anisotile.formats import open_image
 from anisotile.images.digests import seal
 from anisotile.storage import remote
 from tests.s3_server import s3  # noqa: F401
+from tests.systems import posix_only
 from tests.verify.cases import (
     COPY,
     FORMATS,
@@ -246,6 +247,7 @@ def test_worker_processes_give_the_same_report(tmp_path):
     assert (len(report["damaged"]) >= 2, report["input"]["tiles_recomputed"]) == (True, 4)
 
 
+@posix_only("colon in a name")
 def test_a_cause_is_the_readers_finding_whatever_the_file_is_called(tmp_path):
     output = run(source_of(tmp_path, noise((64, 64))), "tiff tiles", name="it is truncated or corrupt: v1. copy")
     Segments(output).lose(0)

@@ -19,6 +19,8 @@ _FEW_FILES = 64
 _THREADS = 8
 #: What a file system says if it cannot force this kind of file, as some cannot a folder.
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.ENOTTY, errno.EBADF, errno.EACCES)
+#: Windows flushes only what is open for writing. In text mode, opening would cut off a last byte of 26, as Ctrl-Z.
+_TO_FLUSH = os.O_RDWR | getattr(os, "O_BINARY", 0) if WINDOWS else os.O_RDONLY
 
 
 def sync_tree(place: Location) -> None:
@@ -47,11 +49,11 @@ def _empty_drive_cache(path: str) -> None:
 
 
 def _force(flush: Callable[[int], object], path: str) -> None:
-    # Windows flushes only what is open for writing, which a folder cannot be.
+    # Windows cannot open a folder for writing.
     if WINDOWS and os.path.isdir(path):
         return
     try:
-        descriptor = patiently(os.open, path, os.O_RDWR if WINDOWS else os.O_RDONLY)
+        descriptor = patiently(os.open, path, _TO_FLUSH)
         try:
             flush(descriptor)
         finally:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from anisotile.storage.local import open_file
 from anisotile.storage.location import Bytes, Location
 
 _LOW = 2**32
@@ -43,7 +44,7 @@ def stored_checksum(file: Location) -> int:
     if file.remote:
         return file_checksum(file.read())
     value = 0
-    with open(file.path, "rb", buffering=0) as stream:
+    with open_file(file.path, buffering=0) as stream:
         while block := stream.read(_BLOCK_BYTES):
             value = crc(block, value)
         return stream.tell() % _LOW * _LOW + value

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any, TypeVar
 
-from anisotile.storage.paths import WINDOWS, long_form
+from anisotile.storage.paths import WINDOWS, long_form, nearest_existing
 
 T = TypeVar("T")
 #: The pause before each further attempt, in seconds.
@@ -106,7 +106,18 @@ if sys.platform == "win32":
         # It stays 0 if a call has failed, and on a disk that keeps no such time.
         return facts[3] or None
 
+    def ascii_alias(path: str) -> str:
+        """The path with short names, such as `MLLER~1`, as far as it exists and the disk keeps them."""
+        existing, short = nearest_existing(path), ctypes.create_unicode_buffer(2**15)
+        if path.isascii() or not _kernel.GetShortPathNameW(existing, short, len(short)):
+            return path
+        return short.value + path[len(existing) :]
+
 else:
+
+    def ascii_alias(path: str) -> str:
+        """Only Windows has such second names."""
+        return path
 
     def change_time(path: str, status: os.stat_result) -> int | None:
         """When the file or its attributes last changed, which no writer can set. None if that is not known."""

@@ -51,7 +51,7 @@ def parse(name: str) -> GdalName:
     ends = [mark.start() for mark in re.finditer(r'[/\\:"}?]|$', name)]
     for start, end in ((start, end) for start in sorted(set(starts)) for end in ends if end > start):
         path = os.path.expanduser(name[start:end])
-        may_be_folder = name.startswith("ZARR:") and name[end : end + 1] != "/"
+        may_be_folder = name.startswith("ZARR:") and name[end : end + 1] not in ("/", "\\")
         if os.path.isfile(path) or (may_be_folder and os.path.isdir(path)):
             return GdalName(name[:start], path, name[end:])
     raise InputError(f"{name} does not exist, either as a file or as GDAL's name for a part of one. Check the path.")
@@ -59,5 +59,5 @@ def parse(name: str) -> GdalName:
 
 def file_name(name: str) -> str:
     """A name for what it leads to: `sst.nc` for `NETCDF:sst.nc:sst`, and `B04.tif` within an archive."""
-    words = re.split(r'[/:"{}?]+', name)
+    words = re.split(r'[/\\:"{}?]+', name)
     return next((word for word in reversed(words) if "." in word), words[-1])

@@ -74,7 +74,12 @@ class Datasets:
 
     def choose(self, subdataset: str) -> None:
         self.path = subdataset
-        self._idle.get().close()
+        self.close()
+
+    def close(self) -> None:
+        """Those that are not in use. Windows deletes no file that is open."""
+        while not self._idle.empty():
+            self._idle.get().close()
 
     @contextlib.contextmanager
     def one(self) -> Iterator[Any]:

@@ -49,6 +49,7 @@ def _overlaid(own: Reader, sidecars: dict[str, Location]) -> Reader:
         for name in sidecars.keys() - {MASK}:
             Location(os.path.join(folder, name)).write(sidecars[name].read())
         seen = GdalReader(replace(own.request, file=Location(path), series=None, shared=None))
+        seen.datasets.close()
     own.meta = _merged(own.meta, seen.meta)
     own.notices += seen.notices
     own.sidecars = list(sidecars.values())

@@ -6,7 +6,6 @@ import mmap
 import os
 import posixpath
 import tempfile
-import threading
 import warnings
 import weakref
 from collections.abc import Iterator
@@ -24,6 +23,7 @@ from anisotile.formats.base.extras import import_extra
 from anisotile.formats.base.reader import Request
 from anisotile.formats.dataset import description, notes, placement
 from anisotile.formats.dataset.model import Dataset, Variable
+from anisotile.formats.netcdf.library import LOCK, open_netcdf
 from anisotile.images.base import Region
 from anisotile.images.cf import conventions, roles
 from anisotile.images.grid import replaced
@@ -31,8 +31,6 @@ from anisotile.images.metadata import held_value
 from anisotile.storage import local
 from anisotile.storage.location import REQUEST_BYTES, Damage, Location, writing
 
-#: netCDF-C is not thread-safe, even for different files.
-LOCK = threading.RLock()
 _PURPOSE = "Reading NetCDF"
 
 
@@ -55,12 +53,11 @@ class _Handle:
     """An open file. It is closed, under the lock, when the last of its variables is dropped."""
 
     def __init__(self, file: Location, copy: Location | None) -> None:
-        library = import_extra("netCDF4", "geo", _PURPOSE)
         self.copy = copy
         self.path = (copy or file).path
         with _library(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            self.root = library.Dataset(self.path)
+            self.root = open_netcdf(self.path, "r", _PURPOSE)
             weakref.finalize(self, _close, self.root)
             self.root.set_auto_maskandscale(False)
             self.root.set_auto_chartostring(False)

@@ -29,7 +29,7 @@ from anisotile.formats.dataset import notes
 from anisotile.formats.dataset.layout import CHUNK_BYTES, DatasetLayout, padded
 from anisotile.formats.dataset.model import Variable, nearest
 from anisotile.formats.dataset.variable_writer import VariableWriter
-from anisotile.formats.netcdf.reader import LOCK
+from anisotile.formats.netcdf.library import LOCK, open_netcdf
 from anisotile.images.base import Image, Region
 from anisotile.images.cf.conventions import TYPED, in_type, numbers, plain
 from anisotile.images.grid import shape_of
@@ -102,10 +102,10 @@ class _File:
         dims = {dim for one in variables for dim in one.dims}
         grids = [one for one in variables if len(one.shape) > 1 and one.dtype.kind in "uif" and one.name not in dims]
         try:
-            with LOCK, import_extra("netCDF4", "geo", _PURPOSE).Dataset(target, "w") as root:
+            with LOCK, open_netcdf(target, "w", _PURPOSE) as root:
                 self._lay_out(root, {one.path for one in grids})
             self._fill(target, grids, workers, memory, progress)
-            with LOCK, import_extra("netCDF4", "geo", _PURPOSE).Dataset(target, "a") as root:
+            with LOCK, open_netcdf(target, "a", _PURPOSE) as root:
                 root.setncattr(notes.SUMS, self.layout.sums())
         except RuntimeError as error:
             if isinstance(error, RunError):

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from anisotile.storage.local import open_file
 from anisotile.storage.location import Location, writing
 
 #: Stands where the checksum will be while it is computed. Stored records depend on it.
@@ -28,7 +29,7 @@ def seal(path: str, sidecars: Sequence[str] = ()) -> None:
         while (found := part.find(blank, found + 1)) >= 0:
             places.append(start + found)
     checksum = digest.hexdigest().encode()
-    with writing(path), open(path, "r+b") as stream:
+    with writing(path), open_file(path, "r+b") as stream:
         for place in places:
             stream.seek(place)
             stream.write(checksum)
