@@ -172,3 +172,11 @@ def test_scratch_bytes_is_an_upper_bound(shape):
     advance(values[..., :9, :9].copy(), one)  # Compiling takes memory too.
     peak = peak_bytes(advance, values, one, weights=some_weights(values))
     assert peak <= Program((one,)).scratch_bytes(range(2), values.shape, 4)
+
+
+def test_gains_leave_negative_pixels_alone_and_keep_the_mean():
+    ground, offsets = specimen()
+    plane = (ground * (1 + offsets / 60) - 105).astype(float)
+    result = destriped(plane, "y", 32, True)
+    assert_array_equal(result[plane < 0], plane[plane < 0])
+    assert result.mean() == pytest.approx(plane.mean(), abs=0.01)

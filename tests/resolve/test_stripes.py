@@ -90,3 +90,8 @@ def test_a_lazy_array_and_a_tiled_file_have_the_bits_of_the_whole(tmp_path):
 def test_the_preset_looks_for_stripes_only_once(monkeypatch):
     monkeypatch.setattr(remarks, "find_stripes", lambda windows: pytest.fail("It looked again."))
     assert job_for(PLAIN + COLUMNS, "destripe").program.stages[0].method.along == "y"
+
+
+def test_shadows_count_as_offsets_once_a_background_is_subtracted():
+    image = PLAIN + TRUTH * (stripes.curtains(np.random.default_rng(1), TRUTH.shape) - 1)
+    assert [options(image - background, along="y")[2] for background in (0, np.median(image))] == [True, False]

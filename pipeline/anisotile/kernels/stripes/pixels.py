@@ -178,7 +178,7 @@ def _votes(row: Array, stripes: Array, gains: bool) -> Array:
 
 @kernel
 def correct(rows: Array, top: int, left: int, usable: Array, stripes: Array, change: Array, gains: bool) -> None:
-    """Add to each `usable` pixel its cells' `change`, which for gains is a share of its value.
+    """Add to each `usable` pixel its cells' `change`, which for gains is a share of its value, if that is positive.
 
     The rows start at row `top` and column `left` of the cells'. `usable` has the same rows, and the cells' columns.
     """
@@ -188,5 +188,5 @@ def correct(rows: Array, top: int, left: int, usable: Array, stripes: Array, cha
         row, wanted, above, below = rows[y], usable[y, left:], change[first, left:], change[second, left:]
         votes = _votes(row, stripes[(top + y) // CELL, left:], gains)
         for x in range(len(row)):
-            new = row[x] + (above[x] + share * (below[x] - above[x])) * (row[x] if gains else 1.0)
+            new = row[x] + (above[x] + share * (below[x] - above[x])) * (max(row[x], 0.0) if gains else 1.0)
             row[x] = new if wanted[x] & (votes[x] <= _MAJORITY) & (abs(new) <= largest) else row[x]

@@ -139,8 +139,10 @@ def _length_and_kind(images: Values, width: int) -> tuple[int, bool]:
     length = next(
         (max(8 * lag, 32) for lag, far in zip(lags[1:], shared[1:], strict=True) if far < 0.7 * shared[0]), None
     )
-    # Where the sample cannot tell, streaks are shadows and whole lines are offsets.
-    return length or WHOLE_LINES, bool(len(votes) and evidence > (-6 if length else 2))
+    # Where the sample cannot tell, whole lines are offsets, and streaks are shadows. But once a background has been
+    # subtracted, shadows are no longer in proportion to the values.
+    shadows = length and np.mean(means <= 0) < 0.005
+    return length or WHOLE_LINES, bool(len(votes) and evidence > (-6 if shadows else 2))
 
 
 def _upright(windows: Values, axis: Axis) -> Values:
