@@ -16,6 +16,7 @@ SUITES = (
     "radar",
     "joint",
     "stripes",
+    "spots",
     "startup",
     "viewer",
     "files",

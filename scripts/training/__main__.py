@@ -9,6 +9,7 @@ from anisotile.resolve.estimator import WEIGHTS
 from training import diffusion, samples
 from training.checkpoints import store
 from training.designs import DESIGNS
+from training.instruments import KINDS
 from training.library import Library
 
 #: For the estimator, and for the diffusion in 2-D and 3-D.
@@ -24,6 +25,7 @@ def main() -> None:
     parser.add_argument("--dimensions", type=int, nargs="+", choices=(2, 3), default=[2, 3])
     parser.add_argument("--updates", type=int, help=f"default: {UPDATES}")
     parser.add_argument("--files", type=int, default=40, help="of simulated samples; each takes a minute and 350 MB")
+    parser.add_argument("--spot-files", type=int, default=0, help="of faint spots, for weights that are to find them")
     parser.add_argument("--seed", type=int, default=0, help="of the images")
     parser.add_argument("--folder", type=Path, default=Path("build/training"), help="for all that it writes")
     options = parser.parse_args()
@@ -32,11 +34,19 @@ def main() -> None:
     if not (images := folder / f"library-{seed}.pickle").exists():
         store(images, Library(seed))
     library = pickle.loads(images.read_bytes())
-    files = [folder / f"samples-{seed}-{number}.pickle" for number in range(options.files)]
-    for number, path in enumerate(files):
-        if not path.exists():
-            samples.write_samples(path, list(samples.simulated(library, seed, number)))
-            print(f"Simulated file {number + 1} of {len(files)}", flush=True)
+
+    def simulated(name: str, count: int, kinds: dict[str, float]) -> list[Path]:
+        paths = [folder / f"{name}-{seed}-{number}.pickle" for number in range(count)]
+        for number, path in enumerate(paths):
+            if not path.exists():
+                samples.write_samples(path, list(samples.simulated(library, seed, number, kinds)))
+                print(f"Simulated {name}: file {number + 1} of {count}", flush=True)
+        return paths
+
+    files, spots = (
+        simulated("samples", options.files, KINDS),
+        simulated("spots", options.spot_files, {"faint spots": 1}),
+    )
     if options.name == "estimator":
         from training import estimator
 
@@ -46,7 +56,8 @@ def main() -> None:
     for ndim in options.dimensions:
         target, updates = folder / weights_file(options.name, ndim).name, options.updates or UPDATES[ndim]
         start, teacher = (name and weights_file(name, ndim) for name in (options.start, options.teacher))
-        diffusion.train(library, files, WEIGHTS, DESIGNS[options.design][ndim], updates, target, start, teacher)
+        design = DESIGNS[options.design][ndim]
+        diffusion.train(library, files, WEIGHTS, design, updates, target, start, teacher, spots)
 
 
 if __name__ == "__main__":

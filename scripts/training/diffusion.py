@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.random import Generator
 
 from anisotile.kernels.trained.diffusion import trained_change
 from anisotile.kernels.trained.weights import Level, levels_in
@@ -18,7 +19,7 @@ from training.library import Library
 from training.measured import Measured
 from training.network import Parameters, denoise, exported, imported, initial, trait_amounts, with_traits
 from training.optimiser import Soap
-from training.scenes import Floats
+from training.scenes import Floats, Shape
 
 #: For 2-D and 3-D: the shapes of the patches in each update.
 BATCHES = {
@@ -33,6 +34,8 @@ MIXTURES = (
     (0.75, Mixture(spots=0.15, starved=0.12, blank=0.04)),
     (1.0, Mixture(spots=0.08, starved=0.12, blank=0.12)),
 )
+#: For weights that are to find faint spots: the share of examples from the files of spots, and the rest.
+SPOTTED, SPOT_MIXTURES = 0.6, ((1.0, Mixture(spots=0.8, starved=0.12, measured=0.65)),)
 #: Added to the squared error, in units of the noise's variance, so that flat patches do not outweigh the rest.
 ERROR_FLOOR = 0.025
 #: An example's gradient is cut to this length.
@@ -93,8 +96,9 @@ def train(
     target: Path,
     start: Path | None,
     teacher: Path | None = None,
+    spot_files: Sequence[Path] = (),
 ) -> None:
-    """`files` hold simulated samples, `start` weights to begin with, and `teacher` weights to imitate."""
+    """`files` and `spot_files` hold simulated samples, `start` weights to begin with, and `teacher` ones to imitate."""
     ndim, checkpoint = 2 + any(z for z, _, _ in levels[0].window), target.with_suffix(".checkpoint")
     if not checkpoint.exists():
         if start:
@@ -106,18 +110,23 @@ def train(
         )
     done, parameters, optimisers = pickle.loads(checkpoint.read_bytes())
     measured = Measured(files, estimator, ndim, np.random.default_rng([ndim, done]))
+    spotted = Measured(spot_files, estimator, ndim, np.random.default_rng([ndim, done]), exact=True)
+    mixtures = SPOT_MIXTURES if spot_files else MIXTURES
+
+    def draw(rng: Generator, shape: Shape, mixture: Mixture) -> Example:
+        if spot_files and rng.random() < SPOTTED:
+            return spotted.example(rng, shape)
+        if rng.random() < mixture.measured:
+            return measured.example(rng, shape)
+        return draw_example(rng, library, shape, mixture)
+
     shares = np.float32([1, *[TRAIT_RATE] * (len(parameters[0]["carry"]) - 1)])[:, None, None, None]
     larger = teacher and levels_in(dict(np.load(teacher)))
     losses, began = [], time.monotonic()
     for update in range(done + 1, updates + 1):
         rng = np.random.default_rng([ndim, update, updates])
-        mixture = next(mixture for until, mixture in MIXTURES if update <= until * updates)
-        batch = [
-            measured.example(rng, shape)
-            if rng.random() < mixture.measured
-            else draw_example(rng, library, shape, mixture)
-            for shape in BATCHES[ndim][update % len(BATCHES[ndim])]
-        ]
+        mixture = next(mixture for until, mixture in mixtures if update <= until * updates)
+        batch = [draw(rng, shape, mixture) for shape in BATCHES[ndim][update % len(BATCHES[ndim])]]
         if larger:
             batch = [taught_by(larger, ndim, example) for example in batch]
         value, gradient = batch_gradient(levels, parameters, batch)

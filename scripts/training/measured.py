@@ -24,10 +24,10 @@ _POOLED = 0.06
 
 
 class Measured:
-    """Goes round the files of samples, with one in memory at a time."""
+    """Goes round the files of samples, with one in memory at a time. With `exact`, their scenes stay as they are."""
 
-    def __init__(self, files: Sequence[Path], estimator: Path, ndim: int, rng: Generator) -> None:
-        self.files, self.network, self.ndim = files, load_network(estimator), ndim
+    def __init__(self, files: Sequence[Path], estimator: Path, ndim: int, rng: Generator, exact: bool = False) -> None:
+        self.files, self.network, self.ndim, self.exact = files, load_network(estimator), ndim, exact
         self._samples = self._each(rng)
 
     def _each(self, rng: Generator) -> Iterator[tuple[NoiseProfile, bool, Floats, Floats]]:
@@ -44,7 +44,7 @@ class Measured:
                         own = Prediction(*answer)
                         profile = profile_of(own, brightness, 1.0, speckle=False)
                         rows.append((profile, own.uneven > 0, clean, noise))
-                        shares.append(_share(profile, *seen.whole[i, :2]))
+                        shares.append(1 if self.exact else _share(profile, *seen.whole[i, :2]))
                 yield from (rows[i] for i in rng.choice(len(rows), 2 * len(rows), p=np.divide(shares, sum(shares))))
 
     def example(self, rng: Generator, shape: Shape) -> Example:
@@ -60,7 +60,8 @@ class Measured:
         known, noise = ~np.isnan(noise), np.nan_to_num(noise)
         told = profile.described(profile.typical, bool(uneven))
         told = told._replace(detail=tuple(np.multiply(told.detail, rng.lognormal(0, 0.25)).tolist()))
-        clean, noise = _less_ideal(rng, profile, clean, noise)
+        if not self.exact:
+            clean, noise = _less_ideal(rng, profile, clean, noise)
         brightness = smoothed(np.where(known, clean + noise, np.nan))
         level = np.sqrt(np.interp(brightness, profile.values, np.square(profile.sigmas)))
         if uneven:

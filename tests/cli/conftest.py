@@ -19,7 +19,9 @@ def noisy(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def cli(capsys):
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
     def call(*arguments, status=0):
         found = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()

@@ -65,7 +65,7 @@ def test_plan_and_info_write_nothing(cli, noisy):
     assert 0 < plan.json["memory_bytes"] <= 2e9
     assert plan.json["config"]["schedule"] == {"iterations": 6, "dt": 0.2}
     assert not plan.err
-    assert "trained in 2-D" in cli("plan", "in.tif").out
+    assert "pretrained diffusion in 2-D" in cli("plan", "in.tif").out
     found = cli("info", "in.tif", "--json").json
     expected = {"shape": [128, 128], "axes": "YX", "dtype": "uint16", "spacing": None, "nodata": None, "record": None}
     assert {key: found[key] for key in expected} == expected
@@ -135,7 +135,7 @@ def test_names_are_printed_as_text(cli, noisy):
 
 def test_few_photons_suggest_float32(cli, noisy):
     tifffile.imwrite("dim.tif", np.random.default_rng(0).poisson(scene(128) / 100).astype(np.uint8))
-    assert "write.dtype to float32" in cli("run", "dim.tif", "a.tif").err
+    assert "write.dtype=float32" in cli("run", "dim.tif", "a.tif").err
     assert "float32" not in cli("run", "dim.tif", "b.tif", "--set", "write.dtype=float32").err
 
 

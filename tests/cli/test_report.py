@@ -12,9 +12,13 @@ import pytest
 import tifffile
 
 from anisotile.cli import console
+from anisotile.version import VERSION
+from benchmarks.spot_scenes import spots
 from tests.specimens import scene
+from tests.systems import WINDOWS
 
 HOSTILE = """<img src=x onerror="document.title='broken'">&{{7*7}}"""
+HOSTILE_FILE = "&lt;b&gt;'&{{7+7}}" if WINDOWS else HOSTILE
 
 
 class Page(HTMLParser):
@@ -76,9 +80,27 @@ def test_it_shows_every_channel_as_written_and_needs_nothing_else(cli, noisy):
 
 def test_it_tells_when_more_than_noise_was_removed(cli, noisy):
     cli("run", "in.tif", "out.tif", "--set", "method=heat", "--set", "schedule.time=8", "--report", "r.html")
-    assert "More than noise was removed" in read("r.html").text
+    assert "More than noise is removed" in read("r.html").text
     cli("run", "in.tif", "gentle.tif", "--strength", "0.3", "--report", "r.html")
     assert "most of the noise is still there" in read("r.html").text
+
+
+def test_it_says_as_the_run_does_that_spots_were_lost_and_rings_them(cli, noisy):
+    case = spots(np.random.default_rng(0), (288, 288), 2, (1.5, 1.5), 32, "white")
+    tifffile.imwrite("spots.tif", np.rint(1000 + 50 * case.noisy).astype(np.uint16))
+    said = re.search(r"In a sample .* try -c spots", cli("run", "spots.tif", "out.tif", "--report", "r.html").err)[0]
+    page = read("r.html")
+    assert page.text.count(said) == 2
+    assert "looks like noise" not in page.text
+    assert "Where most spots were lost" in page.text
+    circles = [found for tag, found in page.tags if tag == "circle" and found["r"] == "9"]
+    rings = np.array([(float(one["cy"]), float(one["cx"])) for one in circles[-int(re.search(r"\d+", said)[0]) :]])
+    assert np.median(np.linalg.norm(rings[:, None] - 0.5 - case.places, axis=2).min(1)) < 1.5
+    half, most = map(float, re.search(r"(?s)if it is (\d+) above.* 90 % from (\d+)", page.text).groups())
+    assert 75 < half < 140 < most < 400
+    assert said in cli("preview", "spots.tif", "look.png").err
+    cli("run", "spots.tif", "part.tif", "--roi", "40,50,99,99", "--report", "r.html")
+    assert {shown.shape for shown in read("r.html").pictures("before, blurred")} == {(99, 99)}
 
 
 def test_a_finished_output_gets_its_report_and_no_other_file_is_replaced(cli, noisy):
@@ -96,7 +118,7 @@ def test_a_finished_output_gets_its_report_and_no_other_file_is_replaced(cli, no
 def test_degenerate_images(cli, noisy, pixels):
     np.save("odd.npy", pixels.astype(np.float32))
     assert "Warning" not in cli("run", "odd.npy", "out.npy", "--report", "r.html").err
-    assert "no noise to compare" in read("r.html").text
+    assert "no test for lost spots" in read("r.html").text
 
 
 @pytest.fixture
@@ -104,7 +126,7 @@ def batch(cli, noisy):
     os.mkdir("raw")
     for number in range(20):
         tifffile.imwrite(f"raw/{number}.tif", noisy_scene(160 if number == 7 else 80 + number % 3, number))
-    for name in (HOSTILE, "blank"):
+    for name in (HOSTILE_FILE, "blank"):
         tifffile.imwrite(f"raw/{name}.tif", np.full((96, 96), 5, np.uint16))
     Path("raw/cut.tif").write_bytes(Path("in.tif").read_bytes()[:9000])
     return cli("run", "raw", "clean/{name}.tif", "--report", "r.html", status=2)
@@ -123,7 +145,7 @@ def test_a_batch_prints_a_summary_and_its_table_flags_the_odd_ones(batch):
     assert (
         set(list(flags)[:4])
         == {name for name in flags if flags[name]}
-        == {f"{name}.tif" for name in (7, "cut", "blank", HOSTILE)}
+        == {f"{name}.tif" for name in (7, "cut", "blank", HOSTILE_FILE)}
     )
     assert "noisier" in flags["7.tif"]
     assert flags["cut.tif"].startswith("failed")
@@ -214,5 +236,28 @@ def test_a_batch_of_containers_counts_its_files_and_names_its_images(cli, noisy)
             tiff.write(last, metadata={"Name": "right"})
     shown = cli("run", "raw", "out/{name}.ome.tif", "--series", "all").out
     assert "Wrote 2 files" in shown
-    assert "In raw/b.ome.tif, right: " in shown
+    assert f"In raw{os.sep}b.ome.tif, right: " in shown
     assert "2 already held the result" in cli("run", "raw", "out/{name}.ome.tif", "--series", "all").out
+
+
+@pytest.mark.parametrize("roi", ["0,0,300,1", "0,0,300,2", "0,0,1,300"])
+def test_a_region_may_be_a_single_line(cli, roi):
+    np.save("in.npy", np.random.default_rng(0).normal(size=(300, 300)))
+    cli("run", "in.npy", "out.npy", "--roi", roi, "--report", "r.html")
+    assert read("r.html").pictures("after")[0].shape[:2] == tuple(map(int, roi.split(",")[2:]))
+
+
+def test_removed_stripes_are_not_called_a_loss(cli):
+    np.save("in.npy", noisy_scene(5) + np.random.default_rng(1).normal(0, 50, 96))
+    Path("stripes.yaml").write_text("method: {name: destripe, along: y}")
+    cli("run", "in.npy", "out.npy", "-c", "stripes.yaml", "--report", "r.html")
+    assert "no test for lost spots" in read("r.html").text
+
+
+def test_the_paragraph_names_the_version_that_made_the_output(cli):
+    np.save("in.npy", noisy_scene(20))
+    cli("run", "in.npy", "out.npy")
+    record = Path("out.npy.json")
+    record.write_text(record.read_text().replace(f'"{VERSION}"', '"0.2.9"'))
+    cli("run", "in.npy", "out.npy", "--report", "r.html")
+    assert "denoised with anisotile 0.2.9." in read("r.html").text

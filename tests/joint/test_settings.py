@@ -97,7 +97,7 @@ def test_a_resolved_config_reads_no_sample():
 @pytest.mark.parametrize(
     ("axes", "settings", "message"),
     [
-        ("CZYX", {"image.time": "joint"}, "set image.axes to CTYX"),
+        ("CZYX", {"image.time": "joint"}, "--set image.axes=CTYX"),
         ("CQYX", {"image.time": "joint"}, "no T axis.*CTYX"),
         ("CSYX", {"image.time": "joint"}, "image.stack"),
         ("TCYX", {"image.time": "joint", "method": "heat"}, "image.time .* heat cannot"),

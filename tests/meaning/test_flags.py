@@ -130,7 +130,7 @@ def test_alone_it_is_refused_in_a_batch_copied_and_it_can_be_forced(tmp_path, cl
     write(tmp_path / "in" / "LC08_B4.tif", bands(1))
     write(tmp_path / "in" / "cover.tif", patches((1, 2), dtype="uint8"), palette=colours)
     for command in (["run", source, tmp_path / "b.tif"], ["plan", source], ["preview", source, tmp_path / "b.png"]):
-        assert "image.bands: [0]" in cli(*command, status=2).err
+        assert "image.bands=[0]" in cli(*command, status=2).err
     done = cli("run", tmp_path / "in", tmp_path / "{name}.tif", "--set", "method=heat", "--json")
     assert "copied unchanged" in done.err
     assert ["copied unchanged" in str(one["notices"]) for one in done.json["files"]].count(True) == 2

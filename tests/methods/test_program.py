@@ -81,7 +81,7 @@ def test_scratch_bytes_covers_a_derived_field():
 def test_a_sample_window_knows_its_place():
     job = job_of(image_of(noise((200, 300)), "YX"))
     result = untiled(job, "float32")
-    for window in take_sample(job.image).after(job.program.stages[0], False, None).windows:
+    for window in take_sample(job.image).through(Program(job.program.stages[:1]), [None]).windows:
         assert_array_equal(window.values[0, 3:-3, 3:-3], result[window.spatial][3:-3, 3:-3])
 
 

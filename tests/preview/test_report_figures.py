@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from anisotile.preview.report.chart import measured_curve
-from anisotile.preview.report.residual import deviation, residual
+from anisotile.preview.report.chart import deviation, measured_curve
 from anisotile.preview.summary import condensed
 from anisotile.resolve.noise import ChannelNoise
 
@@ -20,24 +19,6 @@ def test_the_measured_noise_follows_the_true_one(noise, noisy):
     brightness, measured = measured_curve(noise, noisy.reshape(4, 96, 4, 96).swapaxes(1, 2).reshape(16, 96, 96))
     assert brightness.max() > 30 * brightness.min()
     np.testing.assert_allclose(measured, deviation(noise, brightness), rtol=0.12 + 0.06 * (noise.model == "speckle"))
-
-
-@pytest.mark.parametrize(("noise", "noisy"), NOISES.values(), ids=NOISES)
-def test_removing_just_the_noise_passes_and_losing_spots_does_not(noise, noisy):
-    found = residual(noise, [(noisy, CLEAN)])
-    assert found.amount == pytest.approx(1, abs=0.02)
-    assert not found.has_structure
-    spots = np.zeros(CLEAN.shape)
-    spots[4::32, 4::32] = spots[5::32, 4::32] = 11
-    lost = residual(noise, [(noisy + spots * deviation(noise, CLEAN), CLEAN)])
-    assert lost.amount < 1.15
-    assert lost.has_structure
-
-
-def test_whole_levels_on_a_dark_ground_are_noise_where_a_photon_is_a_fraction_of_one():
-    clean = np.where(CLEAN < 200, 0.35, CLEAN / 10)
-    noisy = np.rint(0.14 * np.random.default_rng(0).poisson(clean / 0.14))
-    assert not residual(ChannelNoise("poisson", gain=0.14, offset=0.0), [(noisy, np.rint(clean))]).has_structure
 
 
 def test_sentences_are_condensed():

@@ -79,7 +79,7 @@ def test_a_subtracted_floor_is_neither_signed_nor_decibels(ground, looks):
 
 
 def test_decibels_must_still_be_declared():
-    with pytest.raises(ConfigError, match=r"set noise\.scale to db"):
+    with pytest.raises(ConfigError, match=r"--set noise\.scale=db"):
         findings(decibels(covariance()[[0, 3]]))
 
 

@@ -34,9 +34,9 @@ def said(*arguments, **options):
             partial(noises.detector, peak=40, background=9, read=90),
             r"of (2[6-9]|3[0-4])\S* counts a photon, read noise about (8|9)\d, about (9|1[012])",
         ),
-        (noises.with_row_noise(noises.white, 0.3), "Gaussian, with sigma 2[01].*; rows have offsets of their own"),
+        (noises.with_row_noise(noises.white, 0.3), "Gaussian, with sigma 2[01].*; whole rows are brighter or darker"),
         (noises.resampled(noises.white, noises.doubled), r"its grain is (1.8|1.9|2.[012]) pixels wide\."),
-        (noises.UNEVEN["flat-fielded"], "it is uneven, so its level is measured round each pixel"),
+        (noises.UNEVEN["flat-fielded"], "it is uneven across the image, so its level is measured round"),
         (noises.CORRELATED["scan line, 0.4"], r"its grain is 2.[1-4] pixels wide and 1.[01] high"),
     ],
 )
@@ -50,7 +50,7 @@ def test_what_was_found_is_said_with_no_hint_or_notice(noise, words, caplog):
 @pytest.mark.parametrize("share", [2e-4, 1e-2])
 def test_hot_pixels_are_named_by_the_default_but_not_by_their_preset(share):
     hot, _ = noises.with_hot_pixels(NOISY, np.random.default_rng(1), share, 100, 5000)
-    assert "Try -c hot-pixels" in said(hot)
+    assert "try -c hot-pixels" in said(hot)
     assert "Hint" not in said(hot, "hot-pixels")
 
 
@@ -83,7 +83,7 @@ def test_a_clean_scene_earns_a_notice_that_next_to_nothing_is_removed(samples, c
     for path in (samples / "truth/clean").glob("*.tif"):
         caplog.clear()
         assert "Hint" not in said(tifffile.imread(path))
-        assert "next to nothing will be removed" in caplog.text
+        assert "almost nothing will be removed" in caplog.text
 
 
 def test_stretched_radar_earns_a_notice_under_speckle_and_true_speckle_none(caplog):
@@ -91,7 +91,7 @@ def test_stretched_radar_earns_a_notice_under_speckle_and_true_speckle_none(capl
     job_for(intensity, "speckle")
     assert not caplog.text
     job_for(10 * np.log10(intensity) + 30, "speckle")
-    assert "If the values are decibels, set noise.scale to db" in caplog.text
+    assert "If the values are decibels, add --set noise.scale=db" in caplog.text
 
 
 def compressed(image):
@@ -103,8 +103,8 @@ def compressed(image):
     [
         (lambda: NOISY + with_noise(np.zeros((256, 1)), 8, 1), [], "stripes along the rows of test, and they will"),
         (lambda: NOISY + with_noise(np.zeros((1, 256)), 8, 1), [], "To remove them, use -c destripe"),
-        (lambda: skimage.data.gravel(), [], "set noise.correlation to measure"),
-        (lambda: noises.lagging(NOISY, 0.5), ["noise.correlation=none"], "Set noise.correlation to auto"),
+        (lambda: skimage.data.gravel(), [], "--set noise.correlation=measure"),
+        (lambda: noises.lagging(NOISY, 0.5), ["noise.correlation=none"], "--set noise.correlation=auto"),
         (lambda: scene() // 60, [], "No noise was found in test"),
     ],
 )
@@ -169,3 +169,34 @@ def test_a_drowned_movie_gets_a_hint_at_joint_time(samples):
 def test_that_hint_depends_on_the_noise(sigma):
     movie = with_noise(np.array([skimage.data.camera()[:256, 128:384]] * 4), sigma)
     assert ("image.time=joint" in said(movie, axes="TYX")) == (sigma > 5)
+
+
+def test_shot_noise_over_a_baseline_is_not_taken_for_speckle():
+    photons = 2 + 26 * specimen("cells")
+    assert "speckle" not in said(20 * np.random.default_rng(0).poisson(photons) + 100.0)
+
+
+def test_the_advice_for_striped_speckle_leads_to_a_config_that_needs_none(caplog):
+    random = np.random.default_rng(0)
+    image = noises.speckled(np.exp(3 * specimen("photograph")), random, 4, 0)
+    image = image * random.lognormal(0, 0.3, image.shape[1])
+    job_for(image, "speckle")
+    assert "use -c destripe --set noise.model=speckle" in caplog.text
+    assert "--set noise.model=speckle" in said(image, "destripe")
+    caplog.clear()
+    findings = said(image, anisotile.load_config("destripe", {"noise.model": "speckle"}))
+    assert "speckle of" in findings
+    assert "Hint" not in findings + caplog.text
+
+
+def test_a_cameras_calibration_counts_as_given():
+    camera = {"noise.gain": 20, "noise.baseline": 100, "noise.read": 3}
+    assert "Noise (given)" in said(NOISY, anisotile.load_config("denoise", camera))
+    del camera["noise.read"]
+    assert "Noise (measured)" in said(NOISY, anisotile.load_config("denoise", camera))
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_shot_noise_is_removed_where_no_float_can_hold_its_variance(unit):
+    noisy = np.random.default_rng(0).poisson(2 + 26 * specimen("cells")).astype(float)
+    assert anisotile.denoise(noisy * unit) / unit == pytest.approx(anisotile.denoise(noisy), abs=0.2)

@@ -78,5 +78,5 @@ def test_too_many_channels_are_not_joined(monkeypatch):
 
 def test_a_joint_sample_that_would_pass_the_budget_is_refused():
     array = np.broadcast_to(np.uint8(1), (2000, 400, 400))
-    with pytest.raises(ConfigError, match=r"2,000 channels .* together needs .* independent"):
+    with pytest.raises(ConfigError, match=r"2,000 channels .* together needs .*=independent"):
         job_for(array, {"method": "trained", "image": {"channels": "joint"}, "execution": {"memory": "600MB"}}, "CYX")

@@ -87,7 +87,7 @@ def test_speckle_is_suggested_for_speckle_alone():
 
 
 def test_undeclared_decibels_are_refused():
-    with pytest.raises(ValueError, match=r"mostly negative.*noise.scale to db"):
+    with pytest.raises(ValueError, match=r"mostly negative.*noise.scale=db"):
         resolved(with_noise(scene() / 20 - 25, 2), "speckle")
 
 
@@ -136,12 +136,12 @@ def test_a_small_scene_in_a_sea_of_fill_is_found_and_earns_a_notice(noise_of, ca
     image = np.zeros((3000, 3000), np.float32)
     image[200:800, 2100:2700] = with_noise(scene(600), 10) + 500
     assert noise_of(image)["sigma"] == pytest.approx(10, rel=0.05)
-    assert "set image.nodata to 0" in caplog.text
+    assert "--set image.nodata=0" in caplog.text
 
 
 def test_the_fill_of_a_landsat_scene_earns_a_notice(samples, caplog):
     job_for(tifffile.imread(samples / "landsat8_uint16_undeclared_fill.tif"))
-    assert "set image.nodata to 0" in caplog.text
+    assert "--set image.nodata=0" in caplog.text
 
 
 def test_no_data_at_all_means_no_noise():

@@ -95,7 +95,7 @@ def test_a_files_spacing_is_made_relative_and_a_given_one_is_not():
     assert job_for(volume, config, spacing=(0.4, 0.1, 0.1)).program.stages[0].grid.spacing == (4, 1, 1)
     given_one = job_for(volume, config, overrides=["image.spacing=0.5"], spacing=(0.4, 0.1, 0.1))
     assert given_one.program.stages[0].grid.spacing == (0.5, 0.5, 0.5)
-    with pytest.raises(ValueError, match="diffuses along ZYX"):
+    with pytest.raises(ValueError, match="is denoised along ZYX"):
         job_for(volume, config, overrides=["image.spacing=[1, 1]"])
 
 

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from anisotile.api.keywords import check_diffuse, with_advice
 from anisotile.api.settings import Source, read_config
 from anisotile.errors import ConfigError
 
@@ -87,11 +88,7 @@ def diffuse(
     """
     from anisotile.api.arrays import diffuse_array
 
-    if str(time) in ("joint", "independent"):
-        raise ConfigError(
-            f"time is the diffusion time, a number. For {time} frames, set image.time, as in "
-            f'config=anisotile.load_config("denoise", {{"image.time": "{time}"}}), and name T in axes.'
-        )
+    check_diffuse(method, time, method_options)
     if iterations is not None and time is not None:
         raise ConfigError("iterations and time exclude each other. Give one of them.")
     given = {
@@ -110,6 +107,7 @@ def diffuse(
     return diffuse_array(image, read_config({} if config is None else config, [overrides]), axes, channel_axis)
 
 
+@with_advice
 def denoise(
     image: Any,
     strength: float = 1,
@@ -147,6 +145,7 @@ def denoise(
     )
 
 
+@with_advice
 def run(
     input: Path,
     output: Path,

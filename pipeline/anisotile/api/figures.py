@@ -20,6 +20,8 @@ from anisotile.resolve.job import Job
 from anisotile.resolve.joint import with_joint_time
 from anisotile.resolve.plates import PlateNoise
 from anisotile.resolve.sampling.memo import Memo
+from anisotile.resolve.sampling.sample import take_in_groups
+from anisotile.resolve.trial import with_losses
 from anisotile.runs.areas import Area, pixel_roi
 from anisotile.runs.driver import run_files
 from anisotile.runs.listing import chosen_images
@@ -37,7 +39,9 @@ def preview_file(
     joint = next((with_joint_time(image, config) for _, config in variants if config.image.time == "joint"), image)
     view = choose_view(joint, pixel_roi(image, area), plane)
     memo = Memo()
-    jobs = [(title, _plate_job(source, config) or resolve(image, config, memo)) for title, config in variants]
+    jobs = [
+        (title, _plate_job(source, config) or resolve(image, config, memo, tried=True)) for title, config in variants
+    ]
     draw(view, [Variant(title, job, partial(Viewport.result, job=job)) for title, job in jobs], target)
     findings = [f"{title}: {line}" if len(jobs) > 1 else line for title, job in jobs for line in job.findings]
     return {"output": target, "roi": list(view.roi), "plane": view.plane, "findings": findings}
@@ -49,7 +53,8 @@ def _plate_job(source: str, config: Config) -> Job | None:
     if not chosen or not (plate := PlateNoise.measure(chosen[0], config)).pools:
         return None
     field = chosen[0].open(chosen[1][0])
-    return plate.measurement(field, config).job(field, field.info.series)
+    job = plate.measurement(field, config).job(field, field.info.series)
+    return with_losses(job, lambda: take_in_groups(field, len(job.noise), thorough=True))
 
 
 def run_demo(folder: str, size: int, progress: Progress | None) -> dict[str, Any]:

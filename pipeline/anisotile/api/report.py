@@ -19,6 +19,9 @@ from anisotile.runs.areas import Area, pixel_roi
 from anisotile.runs.listing import listed_files, lone_item
 from anisotile.runs.notices import one_of_each_code
 from anisotile.runtime.resources import memory_budget, worker_count
+from anisotile.state.resume import record_of
+from anisotile.storage.location import Location
+from anisotile.version import VERSION
 
 
 def write_report(
@@ -42,13 +45,24 @@ def write_report(
             image = lone_item(path, read_config(ran["config"])).open()
         return resolve(image, read_config(ran["config"])), pixel_roi(image, area)
 
+    def version(ran: dict[str, Any]) -> str:
+        record = record_of(Location.resolved(ran["output"]))
+        return str(record["versions"]["anisotile"]) if record else VERSION
+
     def name_of(one: dict[str, Any]) -> str:
         names = [one["input"].removeprefix(folder)] * bool(listed or "series" not in one)
         return ", ".join([*names, *([one["series"]] if "series" in one else ())])
 
     files = summary.get("files", [summary])
     entries = [
-        ReportEntry(name_of(one), partial(load, one), one["output"], one["findings"], one.get("notices", ()))
+        ReportEntry(
+            name_of(one),
+            partial(load, one),
+            one["output"],
+            one["findings"],
+            one.get("notices", ()),
+            partial(version, one),
+        )
         for one in files
     ]
     entries += [ReportEntry(name_of(one), None, error=one["error"]) for one in summary.get("failed", ())]

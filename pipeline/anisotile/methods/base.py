@@ -215,6 +215,11 @@ class Method(Settings):
         """Return a copy in which every `auto` option, but for the threshold, is a number."""
         return self
 
+    @property
+    def plain_name(self) -> str:
+        """What a run calls it."""
+        return self.name
+
     def options_in_words(self) -> str:
         """What a run says of its measured options, if anything."""
         return ""
@@ -225,6 +230,10 @@ class Method(Settings):
 
     def has_fast_weights(self) -> bool:
         """Whether the weights of the preset `denoise-fast` would do its work in less time."""
+        return False
+
+    def keeps_faint_spots(self) -> bool:
+        """Whether it does what the preset `spots` does."""
         return False
 
     def noise_model(self) -> NoiseModel | None:

@@ -45,15 +45,20 @@ class Trained(Method):
     couples: ClassVar[bool] = False
     keeps_range: ClassVar[bool] = False
 
-    weights: Literal["auto", "general-1", "general-2", "fast-2"] = "auto"
+    weights: Literal["auto", "general-1", "general-2", "fast-2", "spots-2"] = "auto"
     """Which of the shipped weights to use. Those under one name never change. `auto` is `general-2` if there is a
     noise profile or anything about the noise is measured, and otherwise `general-1`. `fast-2` is a smaller
-    `general-2`."""
+    `general-2`, and `spots-2` is `general-2` tuned to keep faint spots."""
 
     def measured(self, image: Measurements) -> Self:
         if self.weights != "auto":
             return self
         return self.model_copy(update={"weights": "general-2" if image.estimates_noise() else "general-1"})
+
+    @property
+    def plain_name(self) -> str:
+        fast = "fast " * self.weights.startswith("fast")
+        return f"{fast}pretrained diffusion" + " for faint spots" * self.keeps_faint_spots()
 
     @property
     def is_as_first_released(self) -> bool:
@@ -65,6 +70,9 @@ class Trained(Method):
 
     def has_fast_weights(self) -> bool:
         return self.weights.startswith("general")
+
+    def keeps_faint_spots(self) -> bool:
+        return self.weights.startswith("spots")
 
     def default_steps(self, grid: Grid, model: NoiseModel) -> int:
         return 1

@@ -95,7 +95,7 @@ class Document:
                 self._opened = reading, self._read_as(config), Memo(), notices
         _, image, memo, earlier = self._opened
         with gathered_notices() as notices:
-            job = resolve(image, config, memo)
+            job = resolve(image, config, memo, tried=True)
             notice_rounding(job)
         return job, [one.text for one in (*earlier, *notices)]
 

@@ -17,6 +17,8 @@ from anisotile.resolve.sampling.sample import take_sample
 #: The side of the region, in a plane, a volume and joint volumes, where halos in Z and T make each pixel far dearer.
 SIDE = {2: 420, 3: 210, 4: 105}
 MAX_PIXELS = 4096**2
+#: So many places are compared with each other.
+_MOST_PLACES = 1000
 
 #: How much a window (Y, X) is wanted.
 Score = Callable[[NDArray[np.float64]], float]
@@ -62,6 +64,22 @@ def telling_views(image: Image, roi: Roi | None, side: int, count: int) -> dict[
                 view
             )
     return views
+
+
+def crowded_view(image: Image, roi: Roi | None, places: NDArray[np.intp], side: int) -> Viewport | None:
+    """The region that holds most of these places (axis, place), with all the channels. None if the run has none."""
+    info = image.info
+    across, region = list(info.spatial_axes[-2:]), roi_region(info, roi)
+    others = [axis for axis in range(len(region)) if axis not in info.channel_axes]
+    places = places[:, np.all([(region[a].start <= places[a]) & (places[a] < region[a].stop) for a in others], 0)]
+    if not places.size:
+        return None
+    reach = np.array([side // 2 - 4 if axis in across else axis in info.spatial_axes for axis in others])
+    points = places[others].T[:_MOST_PLACES]
+    best = places[:, (np.abs(points[:, None] - points) <= reach).all(2).sum(1).argmax()].tolist()
+    plane = {letter: best[info.axes.index(letter.upper())] for letter in _lengths(info) if _lengths(info)[letter] > 1}
+    whole = _whole_plane(image, roi, info.diffused_channels, plane)
+    return _part(whole, [best[axis] - region[axis].start for axis in across], side)
 
 
 def central_view(image: Image, roi: Roi | None, side: int) -> Viewport:

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Circle, Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
@@ -23,6 +23,7 @@ from anisotile.preview.view import Picture, Viewport
 from anisotile.resolve.job import Job
 
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#000000")
+_RING = "#ffb000"
 #: Each unit of length is a thousand of the one before.
 _UNITS = {"nanometer": "nm", "micrometer": "µm", "millimeter": "mm", "meter": "m", "kilometer": "km"}
 #: The layout, in pixels of the figure.
@@ -43,6 +44,8 @@ class _Panel:
     title: str
     picture: Picture
     contrast: Contrast
+    #: The row and column of each spot that was lost.
+    rings: Sequence[tuple[int, int]] = ()
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ def _figure(view: Viewport, variants: Sequence[Variant]) -> Figure:
                     axes.imshow(panel.contrast.colours(panel.picture), interpolation="nearest", aspect="auto")
                     axes.set_title(panel.title, loc="left", pad=4)
                     axes.set_axis_off()
+                    for y, x in panel.rings:
+                        axes.add_patch(Circle((x, y), max(9 / zoom, 4), fill=False, color=_RING, linewidth=0.9))
             top += section.box[1] + _TITLE
     _scale_bar(figure.axes[0], view)
     for start in (0, 0.96):
@@ -115,8 +120,8 @@ def _panels(
     changes = [removed(before, after) for after in results]
     own = Contrast.round(0, changes)
     rows: list[list[_Panel | None]] = [
-        [_Panel(variant.title, after, contrast) for variant, after in zip(variants, results, strict=True)],
-        [_Panel(f"removed (RMS {rms(one):.3g}; grey is 0, white {own.high:g})", one, own) for one in changes],
+        [_result_panel(view, variant, after, contrast) for variant, after in zip(variants, results, strict=True)],
+        [_Panel(f"removed: typically {rms(one):.3g} (grey is 0, white {own.high:g})", one, own) for one in changes],
     ]
     if any(has_speckle(variant.job, view.channels) for variant in variants):
         ratios = [ratio(one.job, view.channels, before, after) for one, after in zip(variants, results, strict=True)]
@@ -128,6 +133,13 @@ def _panels(
     if len(variants) == 1:
         return [[first, *(row[0] for row in rows)]]
     return [[None if number else first, *row] for number, row in enumerate(rows)]
+
+
+def _result_panel(view: Viewport, variant: Variant, after: Picture, contrast: Contrast) -> _Panel:
+    losses = [variant.job.losses.get(channel) for channel in view.channels]
+    flaws = dict.fromkeys(loss.flaw for loss in losses if loss and loss.flaw)
+    rings = view.marks(variant.job) if view.vertical == view.image.info.spatial_axes[-2] else []
+    return _Panel(": ".join([variant.title, *flaws]) + " (see rings)" * bool(rings), after, contrast, rings)
 
 
 def _side_section(

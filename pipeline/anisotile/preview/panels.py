@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from anisotile.methods.base import Grid
+from anisotile.methods.blur import blur_taps
 from anisotile.preview.view import Picture
 from anisotile.resolve.job import Job
 
@@ -48,6 +50,14 @@ class Contrast:
 
 def removed(before: Picture, after: Picture) -> Picture:
     return _where_present(before, before - after, 0)
+
+
+def smoothed(picture: Picture) -> Picture:
+    """Blurred by about a spot's width, which shows faint ones best."""
+    from anisotile.kernels.filters.gaussian import blur
+
+    planes, taps = np.ascontiguousarray(np.moveaxis(picture, -1, 0)), blur_taps(1.5, Grid((1.0, 1.0)))
+    return np.moveaxis(blur(planes, ((1.0,), *taps), holes=True), 0, -1)
 
 
 def ratio(job: Job, channels: Sequence[int], before: Picture, after: Picture) -> Picture:

@@ -32,13 +32,13 @@ def condensed(said: Iterable[tuple[str, Iterable[str]]]) -> Iterator[str]:
         ranges = [*map(_range, zip(*numbers, strict=True)), ""]
         sentence = "".join(text + span for text, span in zip(kind, ranges, strict=True))
         if len(names) > 1 and _NAME in sentence:
-            yield f"{sentence.replace(_NAME, names[0])} The like holds for {len(names) - 1:,} more."
+            yield f"{sentence.replace(_NAME, names[0])} Much the same holds for {len(names) - 1:,} more."
         elif _NAME in sentence or len(names) == total:
             yield sentence.replace(_NAME, names[0])
         else:
             yield f"In {' and '.join(names) if len(names) <= 2 else f'{len(names):,} images'}: {sentence}"
     if len(groups) > _MOST_KINDS:
-        yield f"There are {len(groups) - _MOST_KINDS:,} rarer kinds. With --json, each image lists its own."
+        yield f"There are {len(groups) - _MOST_KINDS:,} rarer remarks. To see each image's own, add --json."
 
 
 def _topic(opening: str) -> str:

@@ -58,6 +58,18 @@ class Viewport:
         picture = picture if len(self.channels) == 1 else picture[..., self.channels]
         return np.where(np.isnan(self.shown(self.image)), np.nan, picture)
 
+    def marks(self, job: Job) -> list[tuple[int, int]]:
+        """The row and column of each spot in view that the job's trial on the sample lost, or in a plane next to it."""
+        info, marks = self.image.info, []
+        slack = [axis in info.spatial_axes[:-2] for axis in range(len(info.shape))]
+        starts, stops = np.array([(part.start, part.stop) for part in self.region]).T
+        for channel in job.losses.keys() & set(self.channels):
+            places = job.losses[channel].places.T
+            seen = (starts - slack <= places) & (places < stops + slack)
+            seen[:, list(info.channel_axes)] = True
+            marks += (places - starts)[seen.all(1)][:, list(info.spatial_axes[-2:])].tolist()
+        return sorted({(row, column) for row, column in marks})
+
     def side_view(self, row: int) -> "Viewport | None":
         """The section through a stack along one of this view's rows. None if the image is no stack."""
         info = self.image.info

@@ -16,10 +16,14 @@ from anisotile.resolve.joint import with_joint_time
 from anisotile.resolve.radar import leaves_its_fill, with_known_scale
 from anisotile.resolve.sampling.memo import Memo
 from anisotile.resolve.stages import Resolver
+from anisotile.resolve.trial import with_losses
 
 
-def resolve(image: Image, config: Config, memo: Memo | None = None) -> Job:
-    """The job that a config means for an image. Pixels are read only if something must be measured."""
+def resolve(image: Image, config: Config, memo: Memo | None = None, tried: bool = False) -> Job:
+    """The job that a config means for an image. Pixels are read only if something must be measured, or with `tried`.
+
+    That runs a denoiser on the sample, and gives notice if it removes more than noise.
+    """
     if not image.info.diffused_channels:
         return copying_job(image, config)
     grid = _grid(image.info, config)
@@ -45,7 +49,8 @@ def resolve(image: Image, config: Config, memo: Memo | None = None) -> Job:
     notice_misfits(resolver)
     resolved = config.model_copy(update=update)
     noise = dict(zip(resolver.numbers, resolver.noise, strict=True))
-    return Job(image, program, tuple(resolver.maps), resolved, tuple(findings(resolver)), noise_levels(resolver), noise)
+    job = Job(image, program, tuple(resolver.maps), resolved, tuple(findings(resolver)), noise_levels(resolver), noise)
+    return with_losses(job, lambda: resolver.raw) if tried else job
 
 
 def _grid(info: ImageInfo, config: Config) -> Grid:
@@ -59,6 +64,7 @@ def _grid(info: ImageInfo, config: Config) -> Grid:
     if len(given) not in (ndim, 3 if "Z" in info.axes else 2):
         raise ConfigError(
             f"{config.label('image', 'spacing')} lists {len(given)} values, but {info.name}, with axes {info.axes}, "
-            f"diffuses along {'ZYX'[-ndim:]}. Give one value for each of those, or set image.axes."
+            f"is denoised along {'ZYX'[-ndim:]}. Give one value for each of those, or use the image's own spacing "
+            "with --set image.spacing=null. If its axes are wrong, set image.axes."
         )
     return Grid(given[-ndim:])

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from anisotile.errors import notice
+from anisotile.images.base import ImageInfo
 from anisotile.methods.profile import NoiseProfile
 from anisotile.resolve.estimate import looks_like_speckle, significant
 from anisotile.resolve.estimator import estimate
@@ -20,17 +21,22 @@ LISTED = 6
 #: Joint time is suggested for so many frames or more, if even their coarse `detail` is under this many times the noise.
 _FEWEST_FRAMES, _DROWNED = 4, 2.0
 _TROUBLES = {
-    "no noise": "No noise was found in {}, so that is left unchanged. If there is some, give its level as noise.sigma.",
-    "no speckle": "No speckle was found in {}, so that is left unchanged. If there is some, give noise.looks.",
-    "rows": "There are stripes along the rows of {}, and they will stay. To remove them, use -c destripe.",
-    "columns": "There are stripes along the columns of {}, and they will stay. To remove them, use -c destripe.",
-    "faint": "The noise of {} is faint beside its detail, so next to nothing will be removed. If that detail is grain, "
-    "set noise.correlation to measure, or give the noise's level as noise.sigma.",
+    "no noise": "No noise was found in {}, so that is left unchanged. "
+    "If there is some, give its standard deviation with --set noise.sigma=VALUE.",
+    "no speckle": "No speckle was found in {}, so that is left unchanged. "
+    "If there is some, give the number of looks with --set noise.looks=VALUE.",
+    "rows": "There are stripes along the rows of {}, and they will stay. To remove them, use -c destripe{}.",
+    "columns": "There are stripes along the columns of {}, and they will stay. To remove them, use -c destripe{}.",
+    "faint": "The noise of {} is faint compared with its detail, so almost nothing will be removed. "
+    "If that fine detail is really grainy noise, use --set noise.correlation=measure, or give its standard "
+    "deviation with --set noise.sigma=VALUE.",
     "doubtful": "The noise of {} is hard to tell from its texture, so its level is in doubt. Look at a preview. "
-    "If grain remains, set noise.correlation to measure. If texture is lost, lower the strength.",
-    "correlated": "Neighbours in {} share their noise, so little of it is removed. Set noise.correlation to auto.",
-    "additive": "The noise of {} is not in proportion to the signal, as speckle is, so bright areas are smoothed too "
-    "much. If the values are decibels, set noise.scale to db. If they were stretched for display, use -c denoise.",
+    "If grainy noise remains, use --set noise.correlation=measure. If texture is lost, try --strength 0.5.",
+    "correlated": "Neighbouring pixels in {} share their noise, so little of it is removed. "
+    "Use --set noise.correlation=auto.",
+    "additive": "The noise of {} is not in proportion to the signal, so it is unlike speckle, and bright areas are "
+    "smoothed too much. If the values are decibels, add --set noise.scale=db. "
+    "If they were stretched for display, use -c denoise.",
 }
 
 
@@ -49,16 +55,20 @@ def hints(resolver: Resolver) -> Iterator[str]:
     speckled = sum(seen.multiplicative if seen else looks_like_speckle(channel.curve) for seen, channel in rows)
     hot = max((seen.hot_share for seen, _ in rows if seen), default=0)
     if 2 * speckled > len(rows):
+        remedy = "-c speckle" if len(resolver.stages) == 1 else "adding --set noise.model=speckle"
         yield (
-            "Hint: the noise grows in proportion to the signal, as speckle does. Try -c speckle, "
+            f"Hint: the noise grows in proportion to the signal, as speckle does. Try {remedy}, "
             "with --set noise.scale=amplitude if the values are amplitudes."
         )
     elif hot and len(resolver.stages) == 1:
-        yield f"Hint: one pixel in {significant(1 / hot, 2):,.0f} is a lone outlier, and will stay. Try -c hot-pixels."
+        yield (
+            f"Hint: one pixel in {significant(1 / hot, 2):,.0f} is a lone outlier, far brighter or darker than its "
+            "neighbours, and will stay. If those are hot or dead pixels, and not small objects, try -c hot-pixels."
+        )
     grainy = [channel for seen, channel in rows if not seen and channel.summary.looks_correlated]
     if resolver.config.noise.grain == 1 and 2 * len(grainy) > len(rows) and _is_grainy(grainy[0]):
         yield (
-            "Hint: neighbours share their noise, as in a resampled image, so little of it is removed. "
+            "Hint: neighbouring pixels share their noise, as in a resampled image, so little of it is removed. "
             "Try --set noise.grain=2."
         )
 
@@ -94,13 +104,16 @@ def notice_misfits(resolver: Resolver) -> None:
             troubles["no speckle" if noise.model == "speckle" else "no noise"].append(number)
         elif noise.remarks and noise.remarks.trouble:
             troubles[noise.remarks.trouble].append(number)
+    keep_model = " --set noise.model=speckle" if resolver.config.noise.model == "speckle" else ""
     for trouble, numbers in troubles.items():
-        notice(trouble.replace(" ", "-"), _TROUBLES[trouble].format(_place(resolver, numbers)))
+        words = _TROUBLES[trouble].format(channels_of(resolver.image.info, numbers), keep_model)
+        notice(trouble.replace(" ", "-"), words)
 
 
-def _place(resolver: Resolver, numbers: Sequence[int]) -> str:
-    name = resolver.image.info.name
-    if len(numbers) == len(resolver.numbers):
+def channels_of(info: ImageInfo, numbers: Sequence[int]) -> str:
+    """How a notice names these channels of an image."""
+    name = info.name
+    if len(numbers) == len(info.diffused_channels):
         return name
     if len(numbers) > LISTED:
         return f"{len(numbers)} channels of {name}"
@@ -118,7 +131,7 @@ def notice_fill(resolver: Resolver) -> None:
         return
     sample, name = resolver.samples[-1], resolver.image.info.name
     value, share = min(sample.fill, key=lambda fill: fill[1])
-    found = f"Large parts of {name} hold the one value"
+    found = f"Large parts of {name} hold the single value"
     alike = 0.05 <= share < 1 and len({value for value, _ in sample.fill}) == 1
     # At the ceiling of its bit depth, an area is saturated.
     alike = alike and value != resolver.image.info.ceiling
@@ -128,6 +141,6 @@ def notice_fill(resolver: Resolver) -> None:
             return
     notice(
         "possible-fill",
-        f"{found} {value:.9g}. If that is fill and not data, set image.nodata to {value:.9g}, "
-        "or it will leak into the pixels beside it.",
+        f"{found} {value:.9g}. If that marks missing pixels and is not data, add --set image.nodata={value:.9g}, or "
+        "it will be smoothed into the pixels beside it.",
     )

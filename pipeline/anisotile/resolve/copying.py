@@ -23,9 +23,9 @@ def refuse_flags(info: ImageInfo, config: Config) -> None:
     """Refuse to denoise an image in which nothing would change. With no steps, the user has asked for a copy."""
     if not info.diffused_channels and _takes_steps(config):
         raise InputError(
-            f"{info.name} holds flags or class labels, and a mean of such codes means nothing. Denoise the bands that "
-            f"it describes instead. If it is a measurement after all, set image.bands: {sorted(info.flags)}. If it is "
-            "a scanned map with a palette, expand it first with gdal_translate -expand rgb."
+            f"{info.name} holds flags or class labels, and smoothing would mix up their codes. Denoise the bands that "
+            f'it describes instead. If it is a measurement after all, add --set "image.bands={sorted(info.flags)}". '
+            "If it is a scanned map with a palette, expand it first with gdal_translate -expand rgb."
         )
 
 

@@ -17,12 +17,15 @@ def findings(resolver: Resolver) -> Iterator[str]:
     if frames := [key for key in ("dark", "flat") if key in resolver.image.side_images]:
         yield f"Calibration: corrected by the {' and '.join(frames)} frame{'s' * (len(frames) > 1)} first."
     if resolver.scale == resolver.image.info.backscatter == "amplitude":
-        yield "Values: amplitudes, as the product says. They are despeckled as intensities, and written as amplitudes."
+        yield (
+            "Values: amplitudes, as the product says. "
+            "They are squared to intensities for despeckling, and written as amplitudes again."
+        )
     yield from _noise(resolver)
     yield from joint_findings(resolver.stages, resolver.numbers, resolver.components)
     for number, stage in enumerate(resolver.stages):
         title = f"Stage {number}" if len(resolver.stages) > 1 else "Method"
-        yield f"{title}: {stage_in_words(stage, resolver.numbers)}."
+        yield f"{title}: {stage_in_words(stage, resolver.numbers, stage.method.plain_name)}."
     yield from hints(resolver)
     yield from amplitude_hint(resolver)
     yield from time_hints(resolver)
@@ -56,22 +59,22 @@ def _noise(resolver: Resolver) -> Iterator[str]:
             f"{count} {'has' if count == 1 else 'have'} {kind}" for kind, count in counts.items() if count
         )
         kinds = kinds and f", of which {kinds}"
-        yield f"Noise: set for each of {len(rows)} channels{kinds}. The resolved config lists it."
+        yield f"Noise: set for each of {len(rows)} channels{kinds}. For each channel's figures, add --json."
         return
     for number, noise, source in rows:
         where = f" in channel {number}" if len(resolver.numbers) > 1 else ""
         yield f"Noise{where} ({source}): {noise_in_words(noise)}."
 
 
-def stage_in_words(stage: Stage, numbers: tuple[int, ...]) -> str:
+def stage_in_words(stage: Stage, numbers: tuple[int, ...], name: str) -> str:
     method = stage.method
-    parts = [f"{method.name} in {stage.grid.ndim - stage.grid.frames}-D", *filter(None, [method.options_in_words()])]
+    parts = [f"{name} in {stage.grid.ndim - stage.grid.frames}-D", *filter(None, [method.options_in_words()])]
     if method.default_function:
         parts.append(f"{stage.function} conductance")
     for model, unit in _UNITS.items() if stage.k else ():
         k = [stage.k[number] for number in numbers if stage.stabilisers[number].model == model]
         if k:
-            parts.append(f"{'K' if method.threshold == 'k' else method.threshold} {_spread(k)}{unit}")
+            parts.append(f"{'edge threshold K' if method.threshold == 'k' else method.threshold} {_spread(k)}{unit}")
     size = f" of {_spread([stage.dt[number] for number in numbers])}" if method.timed else ""
     steps = f"{stage.steps} step{'s' * (stage.steps != 1)}{size}"
     parts.append(steps if method.iterated else f"strength {stage.strength:g}")

@@ -10,6 +10,7 @@ from anisotile.config.schema import Config
 from anisotile.images.base import Image
 from anisotile.methods.base import WEIGHTS
 from anisotile.methods.program import Program
+from anisotile.resolve.losses import Loss
 from anisotile.resolve.noise import ChannelNoise
 from anisotile.resolve.sampling.planes import WeightMap
 
@@ -28,6 +29,8 @@ class Job:
     noise_levels: tuple[float, ...] = ()
     #: The noise by channel number, as far as the stages needed to know it.
     noise: Mapping[int, ChannelNoise] = field(default_factory=dict)
+    #: What it removes from the sample, by channel number, if it was tried on that.
+    losses: Mapping[int, Loss] = field(default_factory=dict)
 
     @property
     def output_dtype(self) -> np.dtype[Any]:

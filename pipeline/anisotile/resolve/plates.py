@@ -48,7 +48,7 @@ class Measurement:
     @classmethod
     def of(cls, image: Image, config: Config) -> tuple["Measurement", Job]:
         with gathered_notices() as notices:
-            job = resolve(image, config)
+            job = resolve(image, config, tried=True)
             notice_rounding(job)
         return cls(job.config, job.findings, tuple(notices), job.noise_levels), job
 

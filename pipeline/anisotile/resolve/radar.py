@@ -31,7 +31,7 @@ def with_known_scale(resolver: Resolver) -> Config:
     if info.backscatter == "complex":
         if not everywhere:
             raise InputError(
-                f"{info.name} holds complex values, which cannot be diffused. "
+                f"{info.name} holds complex values, which cannot be denoised. "
                 "If it is radar, -c speckle despeckles their intensity. Otherwise, take their magnitude first."
             )
         if scale not in (None, "intensity"):
@@ -110,12 +110,15 @@ def _refuse_signed(resolver: Resolver, speckled: Sequence[int], signs: dict[int,
     def label(number: int) -> str:
         return f"{number} ({info.band_names[number]})" if any(info.band_names[number : number + 1]) else str(number)
 
-    why = "signed values, such as a polarimetric matrix's off-diagonal terms, but speckle multiplies intensities."
+    why = (
+        "signed values, such as a polarimetric matrix's off-diagonal terms, but despeckling needs intensities, which "
+        "are never negative."
+    )
     if not (others := [number for index, number in enumerate(numbers) if index not in signed]):
         others = [number for number in sorted(info.copied - info.flags) if not _is_named(info, number)]
     if info.channels == 1:
         remedy = "Despeckle the intensities, such as C11 and C22, instead."
-        raise InputError(f"{info.name} holds {why} {remedy} If the values are decibels, set noise.scale to db.")
+        raise InputError(f"{info.name} holds {why} {remedy} If the values are decibels, add --set noise.scale=db.")
     names = [info.band_names[number] if info.band_names else "" for number in others]
     usable = len(set(names)) == len(names) and all(re.fullmatch(r"[A-Za-z]\w+", name, re.ASCII) for name in names)
     choice = f', as in --set "image.bands=[{", ".join(names if usable else map(str, others))}]"'

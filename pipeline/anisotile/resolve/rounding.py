@@ -12,7 +12,7 @@ def notice_rounding(job: Job) -> None:
     if job.output_dtype.kind != "f" and faint and job.program.steps:
         notice(
             "rounding",
-            f"The noise in {job.image.info.name} is only about {min(faint):#.2g} grey levels. Rounding the result to "
-            "whole numbers undoes much of the gain, and shifts dim areas by up to half a level, which can erase a "
-            "faint background. To prevent that, set write.dtype to float32.",
+            f"The noise in {job.image.info.name} is only about {min(faint):#.2g} grey levels. "
+            "Rounding the result to whole numbers undoes much of the gain, and shifts dim areas by up to half a "
+            "level, which can erase a faint background. To prevent that, add --set write.dtype=float32.",
         )

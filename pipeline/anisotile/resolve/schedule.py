@@ -64,7 +64,10 @@ def steps_and_dt(
                 f'is stable only up to {_rounded_down(limit):g}. Lower it, or use "dt: auto".'
             )
     if not min(dt) > 0:
-        raise ConfigError(f"{label('schedule', 'k_decay')} shrinks K until no step is stable. Bring it closer to 1.")
+        raise ConfigError(
+            f"{label('schedule', 'k_decay')} shrinks the edge threshold K until no step is stable. "
+            "Bring it closer to 1."
+        )
     return steps, dt
 
 

@@ -138,8 +138,9 @@ class Resolver:
             values = self.raw.of(index) * factor + offset
             if np.sum(values < 0) > np.sum(values > 0):
                 raise ConfigError(
-                    f"{self.image.info.name} is mostly negative, but speckle multiplies intensities, which are not. "
-                    "If the values are decibels, set noise.scale to db. If they are fill, set image.nodata."
+                    f"{self.image.info.name} is mostly negative, but despeckling needs intensities, which are not. "
+                    "If the values are decibels, add --set noise.scale=db. "
+                    "If one value marks missing pixels, add --set image.nodata=VALUE."
                 )
         return scale or "intensity"
 
@@ -226,7 +227,8 @@ class Resolver:
             need = format_bytes(_BESIDE_SAMPLE + _SAMPLE_COPIES * each * count)
             raise ConfigError(
                 f"Measuring the {count:,} channels of {self.image.info.name} together needs {need} of memory, but "
-                f"execution.memory allows {format_bytes(memory)}. Raise it, or set image.channels to independent."
+                f"execution.memory allows {format_bytes(memory)}. "
+                "Raise it with --memory, or add --set image.channels=independent."
             )
         return count
 

@@ -80,7 +80,7 @@ class Item:
     def job(self, image: FileImage, measurement: Measurement | None = None) -> Job:
         """It gives the notices of the measurement, which by default is the image's own."""
         if self.series is None and measurement is None:
-            notice_rounding(job := resolve(image, self.config))
+            notice_rounding(job := resolve(image, self.config, tried=True))
             return job
         measurement = measurement or self.measure(image)
         for one in measurement.notices:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from anisotile.resolve.estimator.patches import speckle_logarithm
 from training import subjects
-from training.instruments import cameras, detectors, processing
+from training.instruments import cameras, detectors, processing, spots
 from training.instruments.exposure import Exposure
 from training.library import SIDE, Library, movie
 from training.scenes import Floats, log_uniform
@@ -34,16 +34,20 @@ KINDS = {
 STACKS = [(8, 76, 76), (12, 64, 64)]
 
 
-def simulate(rng: Generator, library: Library, kind: str) -> Exposure:
+def simulate(rng: Generator, library: Library, kind: str, scale: float = 1) -> Exposure:
+    """`scale` multiplies its height and width."""
     side = SIDE if rng.random() < 0.88 else int(log_uniform(rng, 28, 160))
+    side, band_side = int(scale * side), int(scale * min(side, 160))
     if kind == "drawing":
         image = subjects.drawing(rng, side)[None].astype(np.float32)
         return Exposure(image, image)
+    if kind == "faint spots":
+        return spots.spotted(rng, library)
     if kind == "camera":
-        return cameras.photograph(rng, library.bands(rng, 3, min(side, 160)))
+        return cameras.photograph(rng, library.bands(rng, 3, band_side))
     if kind == "bands":
         count, subject = rng.choice([3, 3, 4, 6]), "grounds" if rng.random() < 0.3 else None
-        return _recorded(rng, library.bands(rng, count, min(side, 160), subject), "bands", faint=rng.random() < 0.15)
+        return _recorded(rng, library.bands(rng, count, band_side, subject), "bands", faint=rng.random() < 0.15)
     if kind == "clean":
         subject = rng.choice(["grounds", "photographs", "tissues", "scenes"], p=[0.7, 0.12, 0.08, 0.1])
         return _recorded(rng, library.view(rng, side, subject)[None], "one", faint=True)
@@ -90,7 +94,8 @@ def simulate(rng: Generator, library: Library, kind: str) -> Exposure:
         )
     if kind == "plane":
         return _recorded(rng, library.view(rng, side)[None], "one")
-    shape = STACKS[rng.integers(len(STACKS))]
+    depth, *sides = STACKS[rng.integers(len(STACKS))]
+    shape = (depth, *(int(scale * own) for own in sides))
     scene = (
         library.volume(rng, shape) if rng.random() < 0.6 else movie(rng, shape, lambda side: library.plane(rng, side))
     )

@@ -8,7 +8,6 @@ from matplotlib.ticker import MaxNLocator
 
 from anisotile.methods.noise import StageNoise
 from anisotile.methods.profile import NoiseProfile
-from anisotile.preview.report.residual import deviation
 from anisotile.resolve.estimator import estimate
 from anisotile.resolve.noise import ChannelNoise
 from anisotile.resolve.sampling.patches import Values
@@ -27,6 +26,13 @@ class Chart:
     #: A position and its label.
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
+
+
+def deviation(noise: ChannelNoise, brightness: Values) -> Values:
+    """The noise's standard deviation by its model."""
+    if noise.model == "speckle":
+        return np.abs(brightness) / math.sqrt(noise.looks or math.inf)
+    return noise.level_at(brightness)
 
 
 def measured_curve(noise: ChannelNoise, windows: Values) -> tuple[Values, Values]:

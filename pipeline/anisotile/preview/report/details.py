@@ -1,24 +1,27 @@
-"""What the report shows of one image: its regions, noise and residual, channel by channel."""
+"""What the report shows of one image: its regions, noise and losses, channel by channel."""
 
 import base64
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import imagecodecs
 import numpy as np
 
 from anisotile.formats.inputs.opening import FileImage
 from anisotile.plan.regions import Roi
-from anisotile.preview.choice import telling_views
-from anisotile.preview.panels import Contrast, has_speckle, intensity, ratio, removed
+from anisotile.preview.choice import crowded_view, telling_views
+from anisotile.preview.panels import Contrast, has_speckle, intensity, ratio, removed, smoothed
 from anisotile.preview.report.chart import Chart, chart, trace_chart
-from anisotile.preview.report.residual import Residual, residual
+from anisotile.preview.report.survival import Survival, survivals
 from anisotile.preview.trace import Trace
 from anisotile.preview.view import Picture, Viewport
 from anisotile.resolve.job import Job
+from anisotile.resolve.losses import Loss
 from anisotile.resolve.noise import Channel, ChannelNoise, described, noise_in_words
 from anisotile.resolve.sampling.patches import Values
-from anisotile.resolve.sampling.sample import take_sample
+from anisotile.resolve.sampling.sample import Sample, take_sample
+from anisotile.resolve.trial import loss_in_words, sample_losses
 
 #: The side of a region, and of one in a volume. With many channels, regions are fewer and smaller, down to the last.
 _SIDE, _VOLUME_SIDE, _SMALLEST = 288, 144, 32
@@ -26,6 +29,10 @@ _SIDE, _VOLUME_SIDE, _SMALLEST = 288, 144, 32
 _PIXELS = 2_000_000
 #: How wide a panel is drawn.
 _SHOWN = 288
+#: The side of the region that shows lost spots.
+_SPOTS_SIDE = 144
+#: If less than this share of the noise was removed, the report says so.
+_LEAST = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,8 @@ class Panel:
     scale: str
     #: A PNG, as a data URL.
     source: str
+    #: Whether the region's lost spots are ringed on it.
+    ringed: bool
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,14 @@ class RegionDetails:
     size: tuple[int, int]
     panels: list[Panel]
     has_nodata: bool
+    #: The x and y of each lost spot, on the page.
+    rings: list[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    loss: Loss
+    words: str
 
 
 @dataclass(frozen=True)
@@ -53,7 +70,8 @@ class ChannelDetails:
     #: These are None for the channels together in colour.
     noise: str | None = None
     chart: Chart | None = None
-    residual: Residual | None = None
+    verdict: Verdict | None = None
+    survival: Survival | None = None
     #: Of a movie: where its trace was taken, and the chart.
     trace: tuple[str, Chart] | None = None
 
@@ -67,6 +85,8 @@ def channel_details(job: Job, roi: Roi | None) -> list[ChannelDetails]:
     side = max(min(side, math.isqrt(_PIXELS // (count * len(channels)))), _SMALLEST)
     views = telling_views(job.image, roi, side, count)
     pictures = {title: (view, view.shown(job.image), view.result(job)) for title, view in views.items()}
+    job, sample = tried(job)
+    survived = survivals(job, sample)
 
     def regions(rows: slice) -> list[RegionDetails]:
         return [
@@ -75,20 +95,56 @@ def channel_details(job: Job, roi: Roi | None) -> list[ChannelDetails]:
         ]
 
     found = [ChannelDetails("Colour", regions(slice(3)))] if info.spectral and len(channels) == 3 else []
-    sample = take_sample(job.image, thorough=True)
     for index, channel in enumerate(channels):
-        windows = intensity(job, [channel], sample.of(index)[..., None])[..., 0]
-        noise = full_noise(job, channel, windows)
-        pairs = [
-            intensities(job, channel, before[..., index], after[..., index]) for _, before, after in pictures.values()
-        ]
-        own = regions(slice(index, index + 1))
+        noise, windows = job.noise[channel], _intensities(job, sample, index)
+        own = [*_lost_spots(job, roi, channel, min(side, _SPOTS_SIDE)), *regions(slice(index, index + 1))]
         trace = (
             _trace(job, replace(next(iter(views.values())), channels=(channel,))) if count > 1 or not index else None
         )
-        measured = noise_in_words(noise), chart(noise, windows), residual(noise, pairs)
-        found.append(ChannelDetails(channel_name(job, channel), own, *measured, trace))
+        judged = _verdict(job, channel), survived.get(channel)
+        found.append(
+            ChannelDetails(
+                channel_name(job, channel), own, noise_in_words(noise), chart(noise, windows), *judged, trace
+            )
+        )
     return found
+
+
+def tried(job: Job) -> tuple[Job, Sample]:
+    """The job with its `losses`, and with the noise measured where its methods did not need to know it."""
+    sample, noises = take_sample(job.image, thorough=True), {}
+    for index, channel in enumerate(sample.channels):
+        noise = job.noise[channel]
+        if not noise.is_known and noise.model != "speckle":
+            noise = ChannelNoise(None, correlation="auto", uneven="auto", profile="auto")
+        noises[channel] = described(noise, Channel(partial(_intensities, job, sample, index), 1))
+    job = replace(job, noise=noises)
+    return replace(job, losses=sample_losses(job, sample)), sample
+
+
+def _intensities(job: Job, sample: Sample, index: int) -> Values:
+    return intensity(job, [sample.channels[index]], sample.of(index)[..., None])[..., 0]
+
+
+def _verdict(job: Job, channel: int) -> Verdict | None:
+    if not (loss := job.losses.get(channel)):
+        return None
+    if loss.flaw:
+        return Verdict(loss, loss_in_words(job, channel, "this channel" if len(job.noise) > 1 else "this image"))
+    return Verdict(
+        loss,
+        "What was removed looks like noise"
+        + (", but most of the noise is still there." if loss.amount < _LEAST else "."),
+    )
+
+
+def _lost_spots(job: Job, roi: Roi | None, channel: int, side: int) -> list[RegionDetails]:
+    """The region in which most were lost, if any were."""
+    loss = job.losses.get(channel)
+    if not (view := loss and crowded_view(job.image, roi, loss.places, side)):
+        return []
+    view = replace(view, channels=(channel,))
+    return [_region(job, "where most spots were lost", view, view.shown(job.image), view.result(job))]
 
 
 def _trace(job: Job, view: Viewport) -> tuple[str, Chart] | None:
@@ -97,19 +153,6 @@ def _trace(job: Job, view: Viewport) -> tuple[str, Chart] | None:
     before, after = trace.means(trace.view.shown(job.image)), trace.means(trace.view.result(job))
     drawn = trace_chart(trace.times.astype(float), before, after)
     return (trace.label, drawn) if drawn else None
-
-
-def full_noise(job: Job, channel: int, windows: Values) -> ChannelNoise:
-    """The noise that the job was told. What its methods did not need to know is measured on these intensities."""
-    noise = job.noise[channel]
-    if (noise.sigma, noise.gain, noise.looks) == (None, None, None) and noise.model != "speckle":
-        noise = ChannelNoise(None, correlation="auto", uneven="auto", profile="auto")
-    return described(noise, Channel(lambda: windows, 1))
-
-
-def intensities(job: Job, channel: int, before: Picture, after: Picture) -> tuple[Picture, Picture]:
-    """Of one channel's (Y, X)."""
-    return intensity(job, [channel], before[..., None])[..., 0], intensity(job, [channel], after[..., None])[..., 0]
 
 
 def channel_name(job: Job, channel: int) -> str:
@@ -121,6 +164,9 @@ def channel_name(job: Job, channel: int) -> str:
 def _region(job: Job, title: str, view: Viewport, before: Picture, after: Picture) -> RegionDetails:
     change, contrast = removed(before, after), Contrast.of_image(before)
     shown = [("before", before, contrast), ("after", after, contrast), ("removed", change, Contrast.round(0, [change]))]
+    if marks := view.marks(job):
+        soft = smoothed(before)
+        shown.append(("before, blurred", soft, Contrast.of_image(soft)))
     if has_speckle(job, view.channels):
         ratios = ratio(job, view.channels, before, after)
         shown.append(("ratio", ratios, Contrast.round(1, [ratios], widest=1)))
@@ -129,12 +175,15 @@ def _region(job: Job, title: str, view: Viewport, before: Picture, after: Pictur
     height, width = before.shape[:2]
     zoom = max(round(_SHOWN / max(height, width)), 1)
     panels = [
-        Panel(name, f"{of.low:.4g} to {of.high:.4g}", _data_url(of.colours(picture))) for name, picture, of in shown
+        Panel(name, f"black {of.low:.4g}, white {of.high:.4g}", _data_url(of.colours(picture)), name != "before")
+        for name, picture, of in shown
     ]
-    return RegionDetails(title, view.flags, (width * zoom, height * zoom), panels, bool(np.isnan(change).any()))
+    rings = [((x + 0.5) * zoom, (y + 0.5) * zoom) for y, x in marks]
+    return RegionDetails(title, view.flags, (width * zoom, height * zoom), panels, bool(np.isnan(change).any()), rings)
 
 
 def _data_url(colours: np.ndarray) -> str:
     grey = (colours == colours[..., :1]).all()
-    png = imagecodecs.png_encode((colours[..., 0] if grey else colours).copy())
+    # The encoder's own guess of the size is too small for a very narrow picture.
+    png = imagecodecs.png_encode((colours[..., 0] if grey else colours).copy(), out=2 * colours.size + 4096)
     return "data:image/png;base64," + base64.b64encode(png).decode()

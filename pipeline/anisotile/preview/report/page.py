@@ -18,7 +18,7 @@ from anisotile.preview.target import REPORT
 from anisotile.redaction import with_public_names
 from anisotile.resolve.job import Job
 from anisotile.storage.threads import in_order
-from anisotile.version import VERSION
+from anisotile.version import VERSION, own_version
 
 #: Of more images than this, only the oddest and a typical one are shown in full.
 _MOST_DETAILED = 8
@@ -34,6 +34,8 @@ class ReportEntry:
     output: str = ""
     findings: Sequence[str] = ()
     notices: Sequence[str] = ()
+    #: Reads which version made the output, since a run leaves one that is finished.
+    version: Callable[[], str] = own_version
     error: str = ""
 
 
@@ -66,7 +68,7 @@ def report_page(
         config = dump(with_public_names(settings))
         sections.append(_Section(number, entry, entry.findings or job.findings, channel_details(job, roi), config))
         if number in typical:
-            paragraph = methods_paragraph(job, measured, sum(bool(row.channels) for row in rows) or 1)
+            paragraph = methods_paragraph(job, entry.version(), measured, sum(bool(row.channels) for row in rows) or 1)
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True

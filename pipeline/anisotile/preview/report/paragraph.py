@@ -7,13 +7,12 @@ from anisotile.resolve.advice import LISTED
 from anisotile.resolve.findings import stage_in_words
 from anisotile.resolve.job import Job
 from anisotile.resolve.noise import noise_in_words
-from anisotile.version import VERSION
 
 
-def methods_paragraph(job: Job, measured: bool, count: int = 1) -> str:
+def methods_paragraph(job: Job, version: str, measured: bool, count: int = 1) -> str:
     """`measured` says whether the noise was. With several images, `job` is a typical one's."""
     subject = "The image was" if count == 1 else f"The {count:,} images were"
-    opening = f"{subject} denoised with anisotile {VERSION}."
+    opening = f"{subject} denoised with anisotile {version}."
     if count > 1:
         opening += " The figures that follow are those of a typical image, and each output records its own."
     return " ".join([opening, *_noise(job, measured), *_stages(job), *_rest(job)])
@@ -37,7 +36,7 @@ def _noise(job: Job, measured: bool) -> Iterator[str]:
 def _stages(job: Job) -> Iterator[str]:
     for number, stage in enumerate(job.program.stages):
         lead = "The method was" if number == 0 else "It was followed by"
-        words = stage_in_words(stage, tuple(job.noise) or (0,)).replace(stage.method.name, stage.method.title, 1)
+        words = stage_in_words(stage, tuple(job.noise) or (0,), stage.method.title)
         yield f"{lead} {words}{_aside(stage)}."
 
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from anisotile.plan.regions import Roi
 from anisotile.preview.choice import central_view
-from anisotile.preview.report.details import full_noise, intensities
-from anisotile.preview.report.residual import residual
+from anisotile.preview.report.details import tried
 from anisotile.resolve.job import Job
 from anisotile.resolve.noise import Channel
 
@@ -50,24 +49,20 @@ def measure_row(job: Job, roi: Roi | None) -> TableRow:
     if not info.diffused_channels:
         return row
     view = central_view(job.image, roi, _VOLUME_SIDE if len(info.spatial_axes) > 2 else _SIDE)
-    before, after = view.shown(job.image), view.result(job)
+    before, job = view.shown(job.image), tried(job)[0]
     looked_at = range(0, len(view.channels), -(-len(view.channels) // _MOST_CHANNELS))
     row.channels, row.figures = tuple(view.channels[i] for i in looked_at), {figure: [] for figure in _FIGURES}
-    models, too_much = [], []
+    models = []
     for index, channel in zip(looked_at, row.channels, strict=True):
-        pair = intensities(job, channel, before[..., index], after[..., index])
         present = before[..., index][np.isfinite(before[..., index])]
-        noise = full_noise(job, channel, pair[0][None])
-        left = residual(noise, [pair])
+        noise, loss = job.noise[channel], job.losses.get(channel)
         # The fields of a plate share one model, so each one's own noise is measured here.
         row.figures["noise"].append(Channel(before[None, ..., index].copy, 1).sigma() if present.size else np.nan)
         row.figures["brightness"].append(float(present.mean()) if present.size else np.nan)
-        row.figures["removed"].append(left.amount if left else np.nan)
+        row.figures["removed"].append(loss.amount if loss else np.nan)
         models.append("none" if noise.is_absent else {"poisson": "shot"}.get(noise.model or "", noise.model or ""))
-        if left and left.has_structure:
-            too_much.append(channel)
-    if too_much:
-        row.oddities.append(f"more than noise removed{_in_channel(row, *too_much)}")
+    for flaw in dict.fromkeys(loss.flaw for loss in job.losses.values() if loss.flaw):
+        row.oddities.append(flaw + _in_channel(row, *(n for n, loss in job.losses.items() if loss.flaw == flaw)))
     row.model = ", ".join(dict.fromkeys(models))
     return row
 

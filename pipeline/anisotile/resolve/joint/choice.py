@@ -26,14 +26,14 @@ def with_joint_time(image: Image, config: Config) -> Image:
     for method in (stage.method for stage in config.stages):
         if not method.told_noise and method.reach(Grid((1.0, 1.0, 1.0)))[0]:
             raise ConfigError(
-                f"{label} is joint, but {method.name} would blur the frames into each other. Run that stage apart."
+                f"{label} is joint, but {method.name} would blur the frames into each other. Run that stage separately."
             )
     renamed = "T" not in info.axes and next((letter for letter in "ZQ" if info.length(letter) > 1), None)
-    advice = f" If {renamed} is time, set image.axes to {info.axes.replace(renamed, 'T', 1)}." if renamed else ""
+    advice = f" If {renamed} is time, add --set image.axes={info.axes.replace(renamed, 'T', 1)}." if renamed else ""
     if "T" not in info.axes:
         raise ConfigError(
             f"{label} is joint, but {info.name}, with axes {info.axes}, has no T axis."
-            + (advice or " If each frame is a file, give their folder, and set image.stack to T.")
+            + (advice or " If each frame is a file, give their folder as the input, and add --set image.stack=T.")
         )
     return image.with_info(replace(info, joint_time=True)) if info.length("T") > 1 else image
 
@@ -83,22 +83,25 @@ def joint_findings(stages: Sequence[Stage], numbers: Sequence[int], found: Compo
     if found and found.joined:
         yield f"Channels: {_joined(numbers, found)}."
     elif found:
-        yield "Channels: denoised one by one, since no mixture of them parts the detail from the noise any better."
+        yield "Channels: denoised one by one, since denoising them together would do no better."
     pooled = (one for one in stages if one.grid.frames and isinstance(one.method, Trained))
     if stage := next(pooled, None):
         pooling, what = cast(Trained, stage.method).pooling(stage.grid), "volume" if stage.grid.ndim == 4 else "frame"
         span = pooling.span
         yield f"Time: each {what} is denoised jointly with what matches it in the {span} before and the {span} after."
         if pooling.mutual:
-            yield "Hint: these weights spread a faint change over its neighbours. Set method.weights to general-2."
+            yield (
+                "Hint: the weights general-1 spread a faint change over the neighbouring frames. "
+                "To avoid that, add --set method.weights=general-2."
+            )
 
 
 def _joined(numbers: Sequence[int], found: Components) -> str:
     count, joined = len(found.rotation), len(found.joined)
     alone = [number for number, scale in zip(numbers, found.scales, strict=True) if not scale]
-    parts = [f"{joined} are denoised jointly, as {count} decorrelated component{'s' * (count > 1)}"]
+    parts = [f"{joined} are denoised jointly, as {count} decorrelated component{'s' * (count > 1)} (mixtures of them)"]
     if found.truncated:
-        parts.append("what those leave is mostly noise, and is blurred wherever it does not stand out")
+        parts.append("the rest of their variation is mostly noise, and is blurred wherever it does not stand out")
     if min(found.levels) < 0.7:
         parts.append("they share much of their noise")
     if len(alone) > _LISTED:

@@ -61,7 +61,7 @@ def _beside_profile(noise: ChannelNoise, config: Config, channels: int) -> Chann
         notice(
             "profile-disagrees",
             f"noise.{edited[0]} disagrees with noise.profile, and the profile decides the result. "
-            "To use your own figures, set noise.profile to none.",
+            "To use your own figures, add --set noise.profile=none.",
         )
         return nearest
     return noise

@@ -98,6 +98,11 @@ class ChannelNoise:
         return self.has_camera or (self.sigma, self.looks) != (None, None)
 
     @property
+    def is_known(self) -> bool:
+        """Whether the level is known at every brightness."""
+        return {"poisson": self.gain, "speckle": self.looks}.get(self.model or "", self.sigma) is not None
+
+    @property
     def known_correlation(self) -> tuple[float, float]:
         return (0.0, 0.0) if isinstance(self.correlation, str) else self.correlation
 
@@ -140,12 +145,11 @@ class ChannelNoise:
     @property
     def for_stage(self) -> StageNoise:
         """The settled noise, with only the numbers that decide the pixels."""
-        assert not isinstance(self.correlation, str)
         own = self.stabiliser
         if isinstance(profile := self.profile, NoiseProfile):
             model: NoiseModel = "speckle" if profile.looks else "gaussian"
             return StageNoise(model, looks=profile.looks or MOST_LOOKS, uneven=self.uneven is True, profile=profile)
-        noise = StageNoise(own.model, correlation=self.correlation, uneven=self.uneven is True)
+        noise = StageNoise(own.model, correlation=self.known_correlation, uneven=self.uneven is True)
         if own.model == "poisson":
             return replace(noise, gain=own.gain, offset=own.offset)
         if own.model == "speckle":
@@ -192,7 +196,9 @@ class ChannelNoise:
         return np.full(np.shape(brightness), self.sigma or 0.0)
 
     def has_level_of(self, other: "ChannelNoise") -> bool:
-        return all(getattr(self, key) == getattr(other, key) for key in ("sigma", "gain", "offset", "looks"))
+        """Whether the level is that of `other`, which may give the offset as a baseline and a read noise."""
+        dark = ("baseline", "read") if other._has_line and other.offset is None else ("offset",)
+        return all(getattr(self, key) == getattr(other, key) for key in ("sigma", "gain", "looks", *dark))
 
     @property
     def is_absent(self) -> bool:

@@ -86,7 +86,9 @@ def plainly(given: ChannelNoise, profile: NoiseProfile) -> ChannelNoise:
         return replace(given, looks=given.looks or profile.looks)
     if given.sigma is not None and given.model != "poisson":
         return replace(given, model="gaussian")
-    if given.model == "poisson" or (given.model is None and (given.has_camera or rises(profile))):
+    # Shot noise is given by its variance, which a float must be able to hold.
+    shot = 1e-140 < profile.typical < 1e140 and rises(profile)
+    if given.model == "poisson" or (given.model is None and (given.has_camera or shot)):
         gain, offset = given.shot_noise(variance_curve(profile), OFFSET_DIGITS)
         if gain > 0:
             return replace(given, model="poisson", gain=gain, offset=offset)

@@ -48,11 +48,13 @@ def remarks(found: Estimate | None, windows: Values, taken_as_white: bool, destr
 
 def _is_proportional(profile: NoiseProfile) -> bool:
     """Whether the noise is a large and constant share of the value. The estimator does not see where 0 is."""
-    values, sigmas = np.array([profile.values, profile.sigmas])[:, 3:-2]
+    values, sigmas = np.array([profile.values, profile.sigmas])[:, 2:-1]
     if values[0] <= 0 or values[-1] < 1.3 * values[0]:
         return False
-    shares, slope = sigmas / values, np.polyfit(np.log(values), np.log(sigmas), 1)[0]
-    return bool(abs(slope - 1) < 0.2 and 0.1 < shares.max() < 1.4 * shares.min())
+    shares, variances, values = sigmas / values, np.square(sigmas / sigmas[0]), values / values[0]
+    # Over a baseline, shot noise is nearly such a share too, but its variance lies closer to a straight line.
+    line = np.polyval(np.polyfit(values, variances, 1, w=1 / variances), values)
+    return bool(shares.max() > 0.1 and np.log(shares).std() < min(np.std(line / variances), 0.12))
 
 
 def _hot_share(profile: NoiseProfile, windows: Values) -> float:

@@ -23,7 +23,7 @@ def _level(noise: ChannelNoise) -> str:
         words = f"Gaussian, with sigma {noise.sigma:g}"
         sigmas = noise.profile.sigmas[1:-1] if isinstance(noise.profile, NoiseProfile) else (1,)
         if max(sigmas) > 1.3 * min(sigmas):
-            words += f" ({_about(min(sigmas))} to {_about(max(sigmas))}, by brightness)"
+            words += f" ({_about(min(sigmas))} to {_about(max(sigmas))}, depending on brightness)"
         return words
     if not noise.gain:
         return "shot noise"
@@ -56,13 +56,17 @@ def _structure(noise: ChannelNoise) -> Iterator[str]:
                 if alike
                 else f"its grain is {x:.1f} pixels wide and {y:.1f} high"
             )
-        yield from (f"{name} have offsets of their own" for name, share in lines.items() if share > 0.02)
+        yield from (
+            f"whole {name} are brighter or darker than their neighbours"
+            for name, share in lines.items()
+            if share > 0.02
+        )
         if told.along_z >= _SLIGHT:
-            yield f"neighbouring planes share it by {told.along_z:g}"
+            yield f"it has a correlation of {told.along_z:g} between neighbouring planes"
         if told.fixed >= _SLIGHT:
             yield f"{told.fixed:.0%} of its variance is the same in every plane"
     if noise.uneven is True:
-        yield "it is uneven, so its level is measured round each pixel"
+        yield "it is uneven across the image, so its level is measured round each pixel"
 
 
 def _about(value: float, digits: int = 2) -> str:

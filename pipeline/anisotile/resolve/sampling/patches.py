@@ -140,7 +140,7 @@ def _all_within(marks: NDArray[np.bool_], shape: tuple[int, int]) -> NDArray[np.
     return marks
 
 
-def is_fill(images: Values, side: int = FLAT) -> NDArray[np.bool_]:
+def is_fill(images: NDArray[np.floating], side: int = FLAT) -> NDArray[np.bool_]:
     """The pixels in any square of this side that holds one value."""
     if min(images.shape[1:]) < side:
         return np.zeros(images.shape, bool)

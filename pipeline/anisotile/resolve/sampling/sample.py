@@ -30,6 +30,8 @@ class Window:
     #: (channel, *spatial), with NaN for nodata and throughout a channel that has enough windows already.
     values: Floats
     spatial: Region
+    #: Along all the image's axes.
+    region: Region
 
 
 @dataclass(frozen=True)
@@ -57,19 +59,19 @@ class Sample:
         windows = (replace(one, values=program.intensities(one.values, self.channels)) for one in self.windows)
         return replace(self, windows=tuple(windows))
 
-    def after(self, stage: Stage, coupled: bool, weights: WeightMap | None) -> "Sample":
-        """The sample once a stage has run on it."""
-        if stage.grid.ndim == 4:
-            stage = replace(stage, grid=Grid(stage.grid.spacing[1:]))
-        program = Program((stage,), coupled)
-        windows = []
+    def through(self, program: Program, maps: Sequence[WeightMap | None]) -> "Sample":
+        """The sample once a program has run on each window. There is an entry of `maps` for each stage."""
+        stages = [
+            replace(one, grid=Grid(one.grid.spacing[1:])) if one.grid.ndim == 4 else one for one in program.stages
+        ]
+        program, windows = replace(program, stages=tuple(stages)), []
         for window in self.windows:
             values = window.values
-            stored = [{WEIGHTS.name: read_weights(weights, window.spatial, values.dtype)} if weights else {}]
+            stored = [{WEIGHTS.name: read_weights(one, window.spatial, values.dtype)} if one else {} for one in maps]
             origin = [part.start for part in window.spatial]
             keep = tuple(slice(0, length) for length in values.shape[1:])
             holes = bool(np.isnan(values).any())
-            result = program.advance(values, self.channels, range(stage.steps), keep, holes, stored, origin)
+            result = program.advance(values, self.channels, range(program.steps), keep, holes, stored, origin)
             windows.append(replace(window, values=np.ascontiguousarray(result)))
         return replace(self, windows=tuple(windows))
 
@@ -89,6 +91,9 @@ class GroupedSample:
             self._held[number] = sample = self._take(number)
             self._seen[number] = replace(sample, windows=()), sample.wildest
         return self._held[number]
+
+    def groups(self) -> Iterator[Sample]:
+        return map(self.group, range(-(-len(self.channels) // self.size)))
 
     def facts(self) -> Iterator[tuple[Sample, float]]:
         for number in range(-(-len(self.channels) // self.size)):
@@ -111,7 +116,7 @@ class GroupedSample:
         return self._changed(lambda sample: sample.intensities(program))
 
     def after(self, stage: Stage, coupled: bool, weights: WeightMap | None) -> "GroupedSample":
-        return self._changed(lambda sample: sample.after(stage, coupled, weights))
+        return self._changed(lambda sample: sample.through(Program((stage,), coupled), [weights]))
 
     def _changed(self, change: Callable[[Sample], Sample]) -> "GroupedSample":
         return GroupedSample(self.channels, self.size, lambda number: change(self.group(number)))
@@ -169,6 +174,18 @@ def take_strips(image: Image, size: int, axis: str) -> GroupedSample:
     return GroupedSample(channels, size, lambda n: _read(image, [regions], channels[n * size : (n + 1) * size]))
 
 
+def deepened(image: Image, sample: Sample, depth: int) -> Sample:
+    """The same windows with so many planes, as far as a volume or a joint series has them."""
+    image = image.with_info(sampled_info(image.info))
+    if len(image.info.spatial_axes) == 2:
+        return sample
+    axis = image.info.spatial_axes[0]
+    depth = min(depth, length := image.info.shape[axis])
+    starts = (min(max(window.region[axis].start - depth // 3, 0), length - depth) for window in sample.windows)
+    regions = [replaced(one.region, {axis: slice(z, z + depth)}) for one, z in zip(sample.windows, starts, strict=True)]
+    return _read(image, [regions], sample.channels)
+
+
 def _read(image: Image, rounds: list[list[Region]], channels: Sequence[int]) -> Sample:
     info = image.info
     # Only the part of the first channel axis that holds them is read.
@@ -199,7 +216,7 @@ def _read(image: Image, rounds: list[list[Region]], channels: Sequence[int]) -> 
                 elif low[index] == high[index]:
                     flats[index].add(float(low[index]))
             if not windows or not np.isnan(values).all():
-                windows.append(Window(values, spatial))
+                windows.append(Window(values, spatial, region))
         wanting = varied < len(regions) / 2
         if not wanting.any():
             break

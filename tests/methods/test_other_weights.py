@@ -1,4 +1,4 @@
-"""`denoise-fast` does all that `denoise` does, and nearly as well."""
+"""`denoise-fast` and `spots` do all that `denoise` does, and nearly as well."""
 
 import dask.array as da
 import numpy as np
@@ -25,12 +25,13 @@ CASES = {
 
 
 @pytest.mark.parametrize(("case", "axes", "keys"), CASES.values(), ids=CASES)
-def test_it_is_within_a_decibel_of_denoise_and_exact_in_tiles(case, axes, keys):
-    full, fast = (anisotile.load_config(preset, keys) for preset in ("denoise", "denoise-fast"))
+@pytest.mark.parametrize(("name", "decibels"), [("denoise-fast", 1), ("spots", 2.5)])
+def test_it_is_nearly_as_good_as_denoise_and_exact_in_tiles(name, decibels, case, axes, keys):
+    full, fast = (anisotile.load_config(preset, keys) for preset in ("denoise", name))
     result = anisotile.diffuse(case.noisy, axes=axes, config=fast)
     best, got, before = (
         error_db(one, case.truth) for one in (anisotile.diffuse(case.noisy, axes=axes, config=full), result, case.noisy)
     )
     assert got != best
-    assert got > max(best - 1, before + 6)
+    assert got > max(best - decibels, before + 6)
     assert_array_equal(anisotile.diffuse(da.from_array(case.noisy, 67), axes=axes, config=fast).compute(), result)
