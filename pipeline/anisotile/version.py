@@ -1,6 +1,6 @@
 """The version, in a module that every layer may import."""
 
-VERSION = "0.3.0.dev0"
+VERSION = "0.3.0"
 
 
 def own_version() -> str:
