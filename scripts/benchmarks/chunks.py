@@ -23,6 +23,7 @@ import anisotile
 from anisotile.formats.chunks.array import ZarrArray
 from anisotile.images.base import Region
 from anisotile.images.grid import ReadTarget
+from anisotile.storage.checksums import stored_checksum
 from anisotile.storage.location import Location
 from benchmarks.harness import Report
 from benchmarks.workloads import CODEC, noisy, rational, scratch, side_of
@@ -72,6 +73,7 @@ def _seconds(source: Path, output: Path, write: dict[str, Any]) -> tuple[float, 
 @contextmanager
 def _through_the_library(peer: str) -> Iterator[None]:
     """Have zarr-python read and write for `ZarrArray`, with its quickest settings and no checks."""
+    written: dict[Location, int] = {}
 
     @functools.cache
     def opened(own: ZarrArray) -> zarr.Array:
@@ -83,12 +85,14 @@ def _through_the_library(peer: str) -> Iterator[None]:
 
     def write(own: ZarrArray, region: Region, pixels: NDArray[Any], _staging: object) -> dict[Location, int]:
         opened(own)[region] = pixels
-        # The peer is spared the checksums. A run that is not interrupted needs only their upper half, the size.
-        files = [own.folder / key for key in own.keys(region)]
-        return {file: file.size << 32 for file in files}
+        # The peer is spared the checksums. Their upper half is the size.
+        sizes = {file: file.size << 32 for file in (own.folder / key for key in own.keys(region))}
+        written.update(sizes)
+        return sizes
 
     with (
         zarr.config.set({"array.write_empty_chunks": True, **PIPELINES[peer]}),
         mock.patch.multiple(ZarrArray, fill=fill, write=write),
+        mock.patch("anisotile.tiles.checks.stored_checksum", lambda file: written.get(file) or stored_checksum(file)),
     ):
         yield
