@@ -1,4 +1,4 @@
-# For long jobs: like denoise, but at least twice as fast. It keeps a little less detail.
+# For long jobs: like denoise, but about twice as fast. It keeps a little less detail.
 method:
   name: trained
   weights: fast-2

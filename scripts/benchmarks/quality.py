@@ -117,6 +117,7 @@ def frames(report: Report) -> None:
         if rows:
             ours, tensor, blur = np.mean(rows, axis=0)
             detail = f"{ours:.2f} dB; {TENSOR} {tensor:.2f}, the best blur for each {blur:.2f}"
+            detail += f"; the least gain over it is {min(row[0] - row[-1] for row in rows):.2f}"
             report.row(f"{len(rows)} {kind} frames: PSNR", ours, "dB", at_least=target, detail=detail)
 
 

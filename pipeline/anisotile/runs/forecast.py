@@ -134,7 +134,7 @@ def notice_fast_preset(job: Job, seconds: float) -> None:
             remedy = "With `weights: fast-2`, as in the preset denoise-fast, the trained method is"
         notice(
             "long-run",
-            f"The run takes roughly {format_duration(seconds)}. {remedy} at least twice as fast, and nearly as good.",
+            f"The run takes roughly {format_duration(seconds)}. {remedy} about twice as fast, and nearly as good.",
         )
 
 
