@@ -242,3 +242,24 @@ def test_the_fields_of_an_envi_header_are_kept_or_named(place, tmp_path, caplog)
     assert "cannot hold" not in caplog.text
     copy(tmp_path / "a.bsq", tmp_path / "c.ome.zarr")
     assert "ENVI fields (fwhm; bbl; default bands; reflectance scale factor)" in caplog.text
+
+
+@pytest.mark.parametrize("page", [0, 2])
+@pytest.mark.parametrize("compression", ["deflate", "none"])
+def test_a_cog_in_which_gdal_lost_a_write_is_not_published(page, compression, tmp_path, monkeypatch):
+    source, real = write(tmp_path / "a.tif", noise((1, 1100, 1300))), rasterio.shutil.copy
+
+    def careless(first, target, **options):
+        real(first, target, **options)
+        with tifffile.TiffFile(target) as tiff:
+            start = tiff.pages[page].dataoffsets[0]
+        with open(target, "r+b") as stream:
+            stream.seek(start + 100)
+            stream.write(bytes(4096))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rasterio.shutil, "copy", careless)
+        with pytest.raises(anisotile.Error, match=r"GDAL could not write.*make room"):
+            copy(source, tmp_path / "b.tif", cog=True, compression=compression)
+    assert not (tmp_path / "b.tif").exists()
+    assert anisotile.verify(copy(source, tmp_path / "b.tif", cog=True, compression=compression))["ok"]

@@ -14,6 +14,7 @@ from anisotile.formats.tiff.writing.segments import SegmentCodec
 from anisotile.formats.tiff.writing.writer import TiffWriter
 from anisotile.images.base import Image, Region
 from anisotile.storage import local
+from anisotile.storage.checksums import pixels_crc
 
 #: What importing GDAL takes.
 LIBRARY_BYTES = 100 * 2**20
@@ -71,6 +72,7 @@ class CogWriter(TiffWriter):
             with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False, GDAL_TIFF_INTERNAL_MASK=True):
                 try:
                     copy(first, target, driver="COG", **options)
+                    self._check_copy(first, target)
                 except Exception as error:
                     raise RunError(
                         f"GDAL could not write {self.info.name}: {error}. If the disk is full, make room."
@@ -78,3 +80,18 @@ class CogWriter(TiffWriter):
         finally:
             local.remove(first)
         assembly.progress(1, 1)
+
+    def _check_copy(self, first: str, target: str) -> None:
+        """GDAL goes on after some writes that fail, as when the disk is full for a moment."""
+        import rasterio
+
+        for level in range(len(self.shapes)):
+            which = {"overview_level": level - 1} if level else {}
+            with rasterio.open(first, **which) as ours, rasterio.open(target, **which) as theirs:
+                for _, window in theirs.block_windows(1):
+                    found = pixels_crc(theirs.read(window=window))
+                    same = self.final.compression == "jpeg" or found == pixels_crc(ours.read(window=window))
+                    if self.info.has_mask:
+                        same &= (theirs.read_masks(1, window=window) == ours.read_masks(1, window=window)).all()
+                    if not same:
+                        raise OSError("its copy differs from what it was given")
