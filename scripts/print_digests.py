@@ -33,8 +33,9 @@ def images() -> dict[str, np.ndarray]:
 
 inputs, outputs = map(Path, sys.argv[1:])
 inputs.mkdir(parents=True, exist_ok=True)
-sources = {name: inputs / f"{name}.npy" for name in images()}
+sources = {}
 for name, image in images().items():
+    sources[name] = inputs / f"{name}.npy"
     if not sources[name].exists():
         np.save(sources[name], image)
 for preset in presets():

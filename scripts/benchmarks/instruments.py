@@ -4,6 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import tifffile
@@ -50,11 +51,32 @@ def over_blur(noisy: Pixels, truth: Pixels) -> float:
     return score(anisotile.denoise(noisy, axes="YXS"[: noisy.ndim])) - max(map(score, blurs))
 
 
+def real_pairs() -> Iterator[tuple[str, Pixels, Pixels]]:
+    """The name, noisy frame and reference of every real sample that has one."""
+    for path in samples.found("instruments/*/*_noisy.tif") + samples.found("truth/*/*_noisy.tif"):
+        yield path.stem, *_pair(path)
+
+
+def _pair(path: Path) -> tuple[Pixels, Pixels]:
+    return tifffile.imread(path), tifffile.imread(path.with_name(path.name.replace("noisy", "truth")))
+
+
+def loss_to_denoise(report: Report, preset: str, at_most: float) -> None:
+    losses = {}
+    for name, noisy, truth in real_pairs():
+        results = (anisotile.diffuse(noisy, axes="YXS"[: noisy.ndim], config=one) for one in ("denoise", preset))
+        losses[name] = np.subtract(*(fitted_channels_db(result, truth) for result in results))
+    if losses:
+        worst = max(losses, key=losses.__getitem__)
+        what = f"PSNR under `denoise`'s, on average over {len(losses)} real frames"
+        detail = f"at most {losses[worst]:.2f}, on {worst}"
+        report.row(what, np.mean(list(losses.values())), "dB", at_most=at_most, detail=detail)
+
+
 def real_frames(report: Report) -> None:
     kinds: dict[str, dict[str, float]] = defaultdict(dict)
     for path in samples.found("instruments/*/*_noisy.tif"):
-        pair = (tifffile.imread(path.with_name(path.name.replace("noisy", own))) for own in ("noisy", "truth"))
-        kinds[path.parent.name][path.stem.removesuffix("_noisy")] = over_blur(*pair)
+        kinds[path.parent.name][path.stem.removesuffix("_noisy")] = over_blur(*_pair(path))
     for kind, gains in kinds.items():
         report.row(f"`{kind}`", np.mean(list(gains.values())), "dB", at_least=KINDS.get(kind), detail=_listed(gains))
     if every := {name: gain for gains in kinds.values() for name, gain in gains.items()}:

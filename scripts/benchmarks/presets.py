@@ -6,13 +6,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import tifffile
 from skimage.restoration import denoise_nl_means
 
 import anisotile
 from benchmarks import noises, samples
 from benchmarks.harness import Report
-from benchmarks.instruments import fitted_channels_db
+from benchmarks.instruments import loss_to_denoise
 from benchmarks.noises import Pixels
 from benchmarks.quality import psnr
 
@@ -22,25 +21,13 @@ PRESETS = ("denoise", "denoise-fast")
 
 def run(report: Report) -> None:
     report.heading("What `denoise-fast` loses to `denoise`")
-    real_pairs(report)
+    loss_to_denoise(report, "denoise-fast", at_most=0.2)
     if images := samples.images("set12/*.png"):
         set12(report, images)
         tiles = [images[number % len(images)] for number in range(64)]
         table(np.block([tiles[row : row + 8] for row in range(0, 64, 8)]), "bm3d")
     random = np.random.default_rng(1)
     table(255 * np.concatenate([make(random, (64, 160, 80)) for make in (noises.cells, noises.filaments)], 2), "bm4d")
-
-
-def real_pairs(report: Report) -> None:
-    losses = {}
-    for path in samples.found("instruments/*/*_noisy.tif") + samples.found("truth/*/*_noisy.tif"):
-        noisy, truth = (tifffile.imread(path.with_name(path.name.replace("noisy", own))) for own in ("noisy", "truth"))
-        results = (anisotile.diffuse(noisy, axes="YXS"[: noisy.ndim], config=preset) for preset in PRESETS)
-        losses[path.stem] = np.subtract(*(fitted_channels_db(result, truth) for result in results))
-    if losses:
-        worst = max(losses, key=losses.__getitem__)
-        what, detail = f"on average over {len(losses)} real frames", f"at most {losses[worst]:.2f}, on {worst}"
-        report.row(what, np.mean(list(losses.values())), "dB", at_most=0.2, detail=detail)
 
 
 def set12(report: Report, images: list[Pixels]) -> None:

@@ -19,7 +19,6 @@ KINDS = {"plane": 0.45, "white": 0.05, "radar": 0.15, "stack": 0.18, "bands": 0.
 class Simulated(NamedTuple):
     kind: str
     noisy: Pixels
-    truth: Pixels
     axes: str
     preset: str
 
@@ -53,7 +52,7 @@ def images(library: Library, seed: int, count: int) -> Iterator[Simulated]:
         with np.errstate(all="ignore"):
             taken = simulate(rng, library, kind, scale=2.5)
             if taken.logarithm:
-                taken = replace(taken, clean=np.exp(taken.clean), noisy=np.exp(taken.noisy))
+                taken = replace(taken, noisy=np.exp(taken.noisy))
         axes = {"one": "QYX", "depth": "ZYX", "bands": "SYX"}[taken.planes]
         preset = "speckle" if taken.logarithm or taken.looks else "denoise"
-        yield Simulated(kind, taken.noisy.astype(np.float32), taken.clean.astype(np.float32), axes, preset)
+        yield Simulated(kind, taken.noisy.astype(np.float32), axes, preset)

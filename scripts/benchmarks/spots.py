@@ -5,7 +5,6 @@ import logging
 from collections import Counter
 
 import numpy as np
-import tifffile
 from scipy import ndimage
 
 import anisotile
@@ -13,9 +12,9 @@ from anisotile.config import load
 from anisotile.images.base import ArrayImage, ImageInfo
 from anisotile.resolve import resolve
 from anisotile.resolve.job import Job
-from benchmarks import samples, simulated
+from benchmarks import simulated
 from benchmarks.harness import Report
-from benchmarks.instruments import fitted_channels_db
+from benchmarks.instruments import loss_to_denoise, real_pairs
 from benchmarks.noises import Pixels
 from benchmarks.spot_scenes import NOISES, best_f1, matched_blur, peaks, spots, width_ratio
 
@@ -43,7 +42,7 @@ def run(report: Report) -> None:
         finding(report, ndim)
         bright_spots(report, ndim)
         pure_noise(report, ndim)
-    real_pairs(report)
+    loss_to_denoise(report, "spots", at_most=0.5)
     report.heading("The notice of lost spots, with `denoise`")
     true_alarms(report)
     false_alarms(report)
@@ -71,8 +70,8 @@ def finding(report: Report, ndim: int) -> None:
     report.row(f"{ndim}-D: images within 0.03", near, f"of {len(every)}", detail=f"{np.mean(every):.3f} on average")
 
 
-def _results(noisy: Pixels, axes: str | None = None) -> list[Pixels]:
-    return [anisotile.diffuse(noisy, axes=axes, config=preset) for preset in ("spots", "denoise")]
+def _results(noisy: Pixels) -> list[Pixels]:
+    return [anisotile.diffuse(noisy, config=preset) for preset in ("spots", "denoise")]
 
 
 def bright_spots(report: Report, ndim: int) -> None:
@@ -97,25 +96,6 @@ def pure_noise(report: Report, ndim: int) -> None:
             counts.append(np.count_nonzero(peaks(empty)[1] >= best_f1(full, case)[1]) / empty.size * 1e6)
         detail = f"the blur {counts[0]:.0f}, `denoise` {counts[2]:.0f}"
         report.row(f"{ndim}-D, pure {noise} noise: false spots", counts[1], "a megapixel", detail=detail)
-
-
-def _real_pairs() -> list[tuple[str, Pixels, Pixels]]:
-    paths = samples.found("instruments/*/*_noisy.tif") + samples.found("truth/*/*_noisy.tif")
-    return [
-        (path.stem, tifffile.imread(path), tifffile.imread(path.with_name(path.name.replace("noisy", "truth"))))
-        for path in paths
-    ]
-
-
-def real_pairs(report: Report) -> None:
-    losses = {}
-    for name, noisy, truth in _real_pairs():
-        ours, default = (fitted_channels_db(result, truth) for result in _results(noisy, "YXS"[: noisy.ndim]))
-        losses[name] = default - ours
-    if losses:
-        worst = max(losses, key=losses.__getitem__)
-        what, detail = f"PSNR under `denoise`'s, on {len(losses)} real frames", f"at most {losses[worst]:.2f}, {worst}"
-        report.row(what, np.mean(list(losses.values())), "dB", at_most=0.5, detail=detail)
 
 
 def tried(pixels: Pixels, axes: str, preset: str = "denoise") -> Job:
@@ -151,7 +131,7 @@ def false_alarms(report: Report) -> None:
 
 def real_alarms(report: Report) -> None:
     """The reference says how much of what was removed at the lost spots was real."""
-    pairs, real = _real_pairs(), {}
+    pairs, real = list(real_pairs()), {}
     for name, noisy, truth in pairs:
         job = tried(noisy, axes := "YXS"[: noisy.ndim])
         for loss in (loss for loss in job.losses.values() if loss.flaw):

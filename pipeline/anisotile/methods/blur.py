@@ -1,4 +1,4 @@
-"""The size of the Gaussians inside methods, which planning needs without loading numba."""
+"""The Gaussians inside methods. Planning needs their size without loading numba."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from anisotile.methods.base import Grid
+from anisotile.methods.base import Floats, Grid
 
 #: The σ of a blur, in pixels of the finest axis.
 Sigma = Annotated[float, Field(ge=0, le=100)]
@@ -27,6 +27,13 @@ def blur_radii(sigma: float, grid: Grid) -> tuple[int, ...]:
 def blur_taps(sigma: float, grid: Grid) -> tuple[tuple[float, ...], ...]:
     """For each axis, the weights of the normalised Gaussian from its centre outwards."""
     return tuple(map(_taps, blur_sigmas(sigma, grid), blur_radii(sigma, grid)))
+
+
+def blurred_planes(values: Floats, sigma: float, holes: bool, out: Floats | None = None) -> Floats:
+    """Each plane of a C-contiguous 2-D or 3-D array, blurred by itself."""
+    from anisotile.kernels.filters.gaussian import blur
+
+    return blur(values, (*[(1.0,)] * (values.ndim - 2), *blur_taps(sigma, Grid((1.0, 1.0)))), holes, out)
 
 
 @functools.lru_cache(64)

@@ -10,7 +10,7 @@ import numpy as np
 
 from anisotile.kernels.trained.noise import Description, autocorrelation, filtered_variance
 from anisotile.methods.base import Floats, Grid
-from anisotile.methods.blur import blur_radii, blur_taps
+from anisotile.methods.blur import blur_radii, blurred_planes
 from anisotile.methods.noise import StageNoise
 from anisotile.methods.profile import BRIGHTNESS_SIGMA
 from anisotile.methods.speckle import LOGARITHM_REACH, speckle_logarithm
@@ -57,14 +57,14 @@ def _fill_level(level: Floats, values: Floats, noise: StageNoise, holes: bool) -
     if noise.model == "speckle":
         values, holes = speckle_logarithm(values), True
     if noise.profile:
-        to_levels(_blurred(values, BRIGHTNESS_SIGMA, holes, level), *noise.profile.segments(), noise.level)
+        to_levels(blurred_planes(values, BRIGHTNESS_SIGMA, holes, level), *noise.profile.segments(), noise.level)
         if noise.uneven:
             level[...] = _local_level(values, noise, level / noise.level)
     elif noise.uneven:
         level[...] = _local_level(values, noise)
     else:
         # In photons, so that no square leaves the range of float32.
-        photons = _blurred(values, BRIGHTNESS_SIGMA, holes, level)
+        photons = blurred_planes(values, BRIGHTNESS_SIGMA, holes, level)
         photons /= noise.gain
         photons += noise.offset / noise.gain / noise.gain
         np.maximum(photons, 0, out=photons)
@@ -84,7 +84,7 @@ def _local_level(values: Floats, noise: StageNoise, expected: Floats | None = No
     known = np.zeros_like(values)
     known[..., 1:-1, 1:-1] = ~np.isnan(mixed)
     np.minimum(np.square(np.nan_to_num(mixed, copy=False), out=mixed), 1e30, out=squares[..., 1:-1, 1:-1])
-    squares, known = (_blurred(one, _LOCAL_SIGMA, holes=False) for one in (squares, known))
+    squares, known = (blurred_planes(one, _LOCAL_SIGMA, holes=False) for one in (squares, known))
     for factor in difference_gains(noise.description):
         known *= factor
     # With no whole 3 × 3 patch nearby, the channel's usual level stands.
@@ -97,9 +97,3 @@ def difference_gains(noise: Description) -> list[float]:
     if noise.spectrum:
         return [filtered_variance(noise, (1.0, -2.0, 1.0))]
     return [6 - 8 * near + 2 * far for _, near, far in (autocorrelation(rho, 3).tolist() for rho in noise.correlation)]
-
-
-def _blurred(values: Floats, sigma: float, holes: bool, out: Floats | None = None) -> Floats:
-    from anisotile.kernels.filters.gaussian import blur
-
-    return blur(values, (*[(1.0,)] * (values.ndim - 2), *blur_taps(sigma, _PLANE)), holes, out)

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from anisotile.methods.base import Grid
-from anisotile.methods.blur import blur_taps
+from anisotile.methods.blur import blurred_planes
 from anisotile.preview.view import Picture
 from anisotile.resolve.job import Job
 
@@ -54,10 +53,8 @@ def removed(before: Picture, after: Picture) -> Picture:
 
 def smoothed(picture: Picture) -> Picture:
     """Blurred by about a spot's width, which shows faint ones best."""
-    from anisotile.kernels.filters.gaussian import blur
-
-    planes, taps = np.ascontiguousarray(np.moveaxis(picture, -1, 0)), blur_taps(1.5, Grid((1.0, 1.0)))
-    return np.moveaxis(blur(planes, ((1.0,), *taps), holes=True), 0, -1)
+    planes = np.ascontiguousarray(np.moveaxis(picture, -1, 0))
+    return np.moveaxis(np.asarray(blurred_planes(planes, 1.5, holes=True)), 0, -1)
 
 
 def ratio(job: Job, channels: Sequence[int], before: Picture, after: Picture) -> Picture:

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from anisotile.kernels.trained.noise import Description, autocovariance, between_planes
 from anisotile.methods.backscatter import restored
-from anisotile.methods.base import Floats, Grid
-from anisotile.methods.blur import blur_taps
+from anisotile.methods.base import Floats
+from anisotile.methods.blur import blurred_planes
 from anisotile.methods.noise import StageNoise
 from anisotile.methods.noise_level import noise_level
 from anisotile.methods.speckle import speckle_logarithm
@@ -213,7 +213,5 @@ def _band_deviation(covariance: NDArray[np.float64], width: float, ground: float
 
 
 def _blurred(values: Floats, sigma: float, holes: bool = False) -> Floats:
-    from anisotile.kernels.filters.gaussian import blur
-
     planes = np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
-    return np.asarray(blur(planes, ((1.0,), *blur_taps(sigma, Grid((1.0, 1.0)))), holes)).reshape(values.shape)
+    return blurred_planes(planes, sigma, holes).reshape(values.shape)

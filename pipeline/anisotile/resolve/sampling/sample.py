@@ -81,6 +81,7 @@ class GroupedSample:
 
     def __init__(self, channels: tuple[int, ...], size: int, take: Callable[[int], Sample]) -> None:
         self.channels, self.size, self._take = channels, size, take
+        self._numbers = range(-(-len(channels) // size))
         self._held: dict[int, Sample] = {}
         #: The groups that have been taken, with no windows; and their wildest values.
         self._seen: dict[int, tuple[Sample, float]] = {}
@@ -93,10 +94,10 @@ class GroupedSample:
         return self._held[number]
 
     def groups(self) -> Iterator[Sample]:
-        return map(self.group, range(-(-len(self.channels) // self.size)))
+        return map(self.group, self._numbers)
 
     def facts(self) -> Iterator[tuple[Sample, float]]:
-        for number in range(-(-len(self.channels) // self.size)):
+        for number in self._numbers:
             if number not in self._seen:
                 self.group(number)
             yield self._seen[number]
