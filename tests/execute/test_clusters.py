@@ -269,7 +269,7 @@ def test_a_folders_files_go_whole_to_a_clusters_workers(cluster, tmp_path, monke
     with monkeypatch.context() as patch:
         patch.setattr("anisotile.tiles.pipeline.Pipeline.compute", None)
         remote = config | {"execution": {"scheduler": cluster.address}}
-        with pytest.raises(anisotile.Error, match=r"1 of 7 images failed:\s+in.3\.npy"):
+        with pytest.raises(anisotile.Error, match=r"1 of 7 images failed:\s+in[/\\]3\.npy"):
             anisotile.run("in", "out/{name}.npy", remote, progress=lambda *pair: counts.append(pair))
     assert counts == [(done, 6) for done in range(7)]
     for number in (0, 6):

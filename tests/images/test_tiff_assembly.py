@@ -143,7 +143,7 @@ def test_a_bundle_that_is_damaged_during_the_run_never_reaches_the_output(damage
 
     with monkeypatch.context() as patch:
         patch.setattr(Pipeline, "assemble", assemble)
-        with pytest.raises(Error, match=r"0-segments.1.2 is truncated or corrupt.*same command resumes"):
+        with pytest.raises(Error, match=r"0-segments[/\\]1[/\\]2 is truncated or corrupt.*same command resumes"):
             anisotile.run("in.npy", "out.tif", CONFIG)
     assert not os.path.exists("out.tif")
     assert_finishes(tiles=1)

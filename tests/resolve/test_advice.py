@@ -36,7 +36,7 @@ def said(*arguments, **options):
         ),
         (noises.with_row_noise(noises.white, 0.3), "Gaussian, with sigma 2[01].*; whole rows are brighter or darker"),
         (noises.resampled(noises.white, noises.doubled), r"its grain is (1.8|1.9|2.[012]) pixels wide\."),
-        (noises.UNEVEN["flat-fielded"], "it is uneven across the image, so its level is measured round"),
+        (noises.UNEVEN["flat-fielded"], "it is uneven across the image, so its level is measured round each pixel"),
         (noises.CORRELATED["scan line, 0.4"], r"its grain is 2.[1-4] pixels wide and 1.[01] high"),
     ],
 )

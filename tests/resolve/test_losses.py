@@ -106,6 +106,31 @@ def test_a_busy_scene_from_which_just_the_noise_was_taken_passes(seed):
     assert loss.amount == pytest.approx(1, abs=0.05)
 
 
+STEPS = np.kron(np.geomspace(20, 2000, 16).reshape(4, 4), np.ones((96, 96)))
+
+
+@pytest.mark.parametrize("shot", [False, True])
+def test_removing_just_the_noise_passes_and_losing_spots_does_not(shot):
+    random = np.random.default_rng(0)
+    noise = StageNoise("poisson", gain=4.0) if shot else StageNoise("gaussian", sigma=5.0)
+    noisy, level = (4.0 * random.poisson(STEPS / 4), np.sqrt(4 * STEPS)) if shot else (random.normal(STEPS, 5), 5)
+    added = np.zeros(STEPS.shape)
+    added[4::32, 4::32] = added[5::32, 4::32] = 11
+    found, lost = (compare(noise, one[None, None], STEPS[None, None]) for one in (noisy, noisy + added * level))
+    assert found.amount == pytest.approx(1, abs=0.02)
+    assert not found.flaw
+    assert lost.amount < 1.15
+    assert lost.flaw
+
+
+def test_whole_levels_on_a_dark_ground_are_noise_where_a_photon_is_a_fraction_of_one():
+    clean = np.where(STEPS < 200, 0.35, STEPS / 10)
+    noisy = np.rint(0.14 * np.random.default_rng(0).poisson(clean / 0.14)).astype(np.uint8)
+    job, said = tried(noisy, overrides=["noise.gain=0.14", "noise.offset=0"])
+    assert job.losses
+    assert not said
+
+
 def test_far_too_much_strength_is_noticed():
     noisy = noises.white(noises.filaments(np.random.default_rng(6)), np.random.default_rng(7), 5).noisy
     assert list(tried(noisy, overrides=["schedule.strength=40"])[1]) == ["too-much-removed"]

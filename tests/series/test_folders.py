@@ -57,7 +57,7 @@ def test_a_plate_that_the_config_does_not_fit_does_not_stop_the_others():
     os.mkdir("in")
     for name, channels in (("a", 3), ("b", 2)):
         plate(f"in/{name}.zarr", fields_of(["A/1"], shape=(channels, 40, 48)))
-    with pytest.raises(anisotile.Error, match=r"1 of 3 images failed:\s+in.a.zarr"):
+    with pytest.raises(anisotile.Error, match=r"1 of 3 images failed:\s+in[/\\]a\.zarr"):
         anisotile.run("in", "{name}.ome.zarr", every({"conductance": {"k": [30, 40]}}))
     assert Path("b.ome.zarr").exists()
 
